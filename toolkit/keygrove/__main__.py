@@ -1,0 +1,3 @@
+from keygrove.cli.main import main
+
+main()

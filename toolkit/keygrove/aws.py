@@ -1,0 +1,177 @@
+"""Reaching AWS as the role meant for a job."""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import Any
+
+import boto3
+import botocore.session
+from botocore.config import Config
+from botocore.credentials import CredentialProvider, CredentialResolver, RefreshableCredentials
+from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError, ProfileNotFound
+
+from keygrove.context import TENANT_TAG
+from keygrove.errors import AwsError
+
+#: A boto3 client. boto3 builds its clients at run time, so they have no static type.
+Client = Any
+
+#: Asks a person for the MFA device and code with which to assume the given role.
+MfaPrompt = Callable[[str], tuple[str, str]]
+
+_KEPT_CLIENTS = 256
+_EXPIRED = {"ExpiredToken", "ExpiredTokenException", "InvalidClientTokenId", "UnrecognizedClientException"}
+
+
+def error_code(error: ClientError) -> str:
+    return str(error.response.get("Error", {}).get("Code", ""))
+
+
+def explain(error: BotoCoreError | ClientError) -> AwsError:
+    """One sentence and the fix for a failed AWS call."""
+    if isinstance(error, NoCredentialsError | ProfileNotFound):
+        return AwsError(
+            f"No AWS credentials were found ({error}).",
+            advice="Set AWS_PROFILE or run `aws sso login`; to try keygrove without AWS, add --sandbox.",
+        )
+    if isinstance(error, ClientError) and error_code(error) in _EXPIRED:
+        return AwsError(
+            "Your AWS credentials have expired or are not valid.",
+            advice="Sign in again, for example with `aws sso login`.",
+        )
+    if isinstance(error, ClientError):
+        reason = str(error.response.get("Error", {}).get("Message", "")).rstrip(".")
+        return AwsError(f"AWS refused {error.operation_name} with {error_code(error)}: {reason}.")
+    return AwsError(f"AWS could not be reached: {str(error).rstrip('.')}.")
+
+
+class Cloud:
+    """Clients for AWS, each acting as one role. Safe to share between threads.
+
+    The caller's own credentials are used if they already are that role; otherwise the role is assumed.
+    """
+
+    sandbox = False
+
+    def __init__(self, session: boto3.Session | None = None, *, mfa_prompt: MfaPrompt | None = None) -> None:
+        self._base = session
+        self._mfa_prompt = mfa_prompt
+        self._lock = threading.RLock()
+        self._caller: str | None = None
+        self._sessions: OrderedDict[tuple[str, str | None], boto3.Session] = OrderedDict()
+        self._clients: OrderedDict[tuple[str, str, str, str | None], Client] = OrderedDict()
+
+    def now(self) -> datetime:
+        return datetime.now(UTC)
+
+    def client(self, service: str, region: str, role: str, *, tenant: str | None = None) -> Client:
+        """A client acting as the role with ARN `role`. `tenant` tags the session of a shared role."""
+        with self._lock:
+            return _kept(
+                self._clients,
+                (service, region, role, tenant),
+                lambda: self.session(region, role, tenant=tenant).client(
+                    service,
+                    region_name=region,
+                    config=Config(retries={"mode": "standard", "max_attempts": 10}, max_pool_connections=32),
+                ),
+            )
+
+    def session(self, region: str, role: str, *, tenant: str | None = None) -> boto3.Session:
+        """A session acting as `role`, renewed before it expires. `region` picks the STS endpoint."""
+        with self._lock:
+            return _kept(self._sessions, (role, tenant), lambda: self._open(region, role, tenant))
+
+    def is_caller(self, region: str, role: str) -> bool:
+        """Whether the caller's own credentials are already a session of `role`."""
+        # A session ARN leaves out the role's path.
+        _, partition, _, _, account, resource = role.split(":", 5)
+        prefix = f"arn:{partition}:sts::{account}:assumed-role/{resource.rsplit('/', 1)[-1]}/"
+        return self.caller(region).startswith(prefix)
+
+    def caller(self, region: str) -> str:
+        """The ARN of the caller's own credentials."""
+        with self._lock:
+            if self._caller is None:
+                try:
+                    self._caller = str(self._sts(region).get_caller_identity()["Arn"])
+                except (BotoCoreError, ClientError) as error:
+                    raise explain(error) from error
+            return self._caller
+
+    def _sts(self, region: str) -> Client:
+        if self._base is None:
+            self._base = boto3.Session()
+        return self._base.client("sts", region_name=region)
+
+    def _open(self, region: str, role: str, tenant: str | None) -> boto3.Session:
+        if self.is_caller(region, role) and tenant is None:
+            return self._base
+        sts = self._sts(region)
+
+        def renew() -> dict[str, str]:
+            issued = self._assume(sts, region, role, tenant)
+            return {
+                "access_key": issued["AccessKeyId"],
+                "secret_key": issued["SecretAccessKey"],
+                "token": issued["SessionToken"],
+                "expiry_time": issued["Expiration"].isoformat(),
+            }
+
+        core = botocore.session.Session(profile=self._base._session.profile)  # type: ignore[union-attr]
+        credentials = RefreshableCredentials.create_from_metadata(renew(), renew, "assume-role")
+        core.register_component("credential_provider", CredentialResolver([_Given(credentials)]))
+        return boto3.Session(botocore_session=core, region_name=region)
+
+    def _assume(self, sts: Client, region: str, role: str, tenant: str | None) -> Any:
+        request: dict[str, Any] = {"RoleArn": role, "RoleSessionName": "keygrove"}
+        if tenant is not None:
+            request["Tags"] = [{"Key": TENANT_TAG, "Value": tenant}]
+        try:
+            try:
+                return sts.assume_role(**request)["Credentials"]
+            except ClientError as error:
+                # Only an IAM user can present a code; a role's MFA is its identity provider's business.
+                if error_code(error) != "AccessDenied" or not self._mfa_prompt:
+                    raise
+                if ":user/" not in self.caller(region):
+                    raise
+                serial, code = self._mfa_prompt(role)
+                return sts.assume_role(**request, SerialNumber=serial, TokenCode=code)["Credentials"]
+        except ClientError as error:
+            if error_code(error) != "AccessDenied":
+                raise explain(error) from error
+            raise self._not_allowed(region, role) from error
+        except BotoCoreError as error:
+            raise explain(error) from error
+
+    def _not_allowed(self, region: str, role: str) -> AwsError:
+        caller = self.caller(region)
+        yours, wanted = caller.split(":")[4], role.split(":")[4]
+        where = f", in account {yours} and not {wanted}," if yours != wanted else ""
+        return AwsError(
+            f"This step runs as {role}, and you are {caller}{where} and may not assume it.",
+            advice="Switch to credentials that may (AWS_PROFILE), or have that role's holder run the command.",
+        )
+
+
+class _Given(CredentialProvider):  # type: ignore[misc]
+    def __init__(self, credentials: RefreshableCredentials) -> None:
+        self._credentials = credentials
+
+    def load(self) -> RefreshableCredentials:
+        return self._credentials
+
+
+def _kept(cache: OrderedDict[Any, Any], key: object, make: Callable[[], Any]) -> Any:
+    """Keeps the most recently used, since a run over 100,000 tenants cannot hold a client for each."""
+    if key not in cache:
+        cache[key] = make()
+        if len(cache) > _KEPT_CLIENTS:
+            cache.popitem(last=False)
+    cache.move_to_end(key)
+    return cache[key]

@@ -1,0 +1,314 @@
+"""Everything that one environment needs in AWS. Deploy, proof, audit, cost and report all read this."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+from keygrove.errors import InputError
+
+Document = dict[str, Any]
+Tier = Literal["root", "pool", "tenant", "collection"]
+Material = Literal["kms", "cloudhsm", "root", "imported"]
+Isolation = Literal["dedicated", "pooled", "customer"]
+State = Literal["active", "suspended", "shredding", "shredded"]
+Duty = Literal["deployer", "administrator", "auditor", "provisioner", "rotator", "application"]
+
+
+@dataclass(frozen=True, slots=True)
+class Collection:
+    id: str
+    rotation_days: int
+    cache_seconds: int
+    s3_prefix: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class Key:
+    """One KMS key of ours in one region. A replica shares its primary's alias."""
+
+    alias: str
+    tier: Tier
+    tenant: str | None
+    collection: str | None
+    account: str
+    region: str
+    generation: int
+    material: Material
+    multi_region: bool
+    #: None unless this is a replica.
+    primary_region: str | None
+    retiring: bool
+    rotation_days: int
+    #: The ARN of a key that existed before keygrove, to be imported and never created.
+    adopted: str | None
+    #: The tenant's applications may decrypt with any context, for ciphertexts older than the adoption.
+    legacy_decrypt: bool
+    #: The objects that an S3 collection key is bound to.
+    s3_prefix: str | None
+    description: str
+    tags: Mapping[str, str]
+    policy: Document
+    #: Where the hierarchy file declares it.
+    line: int
+
+    @property
+    def rotates_automatically(self) -> bool:
+        """KMS rotates only material that it made itself, and a replica follows its primary."""
+        return self.material == "kms" and self.primary_region is None
+
+
+@dataclass(frozen=True, slots=True)
+class Grant:
+    """A grant with an EncryptionContextSubset constraint: on our key (`alias`) or a customer's (`key_arn`)."""
+
+    name: str
+    tenant: str
+    alias: str | None
+    key_arn: str | None
+    region: str
+    grantee: str
+    operations: tuple[str, ...]
+    context: Mapping[str, str]
+    #: Who creates it. The stack creates only the platform's.
+    issuer: Literal["platform", "customer"]
+    #: Raised in the hierarchy to ask, on purpose, for a revoked grant to be issued again.
+    revision: int
+
+
+@dataclass(frozen=True, slots=True)
+class IamPolicy:
+    """The least that one duty needs in one account. The stack creates it as a managed policy."""
+
+    name: str
+    arn: str
+    duty: Duty
+    document: Document
+
+
+@dataclass(frozen=True, slots=True)
+class Role:
+    arn: str
+    duties: tuple[Duty, ...]
+    #: Set for a per-tenant application role, which must carry this as its `tenant_id` tag.
+    tenant: str | None
+    #: None for a role that exists already.
+    trust_policy: Document | None
+    tags: Mapping[str, str]
+    #: The ARNs of the IAM policies that its duties need.
+    policies: tuple[str, ...]
+    #: Whether the stack attaches them. People's own roles, the deployer included, are left alone.
+    attach: bool
+
+    @property
+    def name(self) -> str:
+        return self.arn.rsplit("/", 1)[1]
+
+    @property
+    def path(self) -> str:
+        return self.arn.split(":role", 1)[1].removesuffix(self.name)
+
+
+@dataclass(frozen=True, slots=True)
+class Table:
+    """A cell's key store, or its mirror in a replica region, which holds replicated tenants' rows only."""
+
+    name: str
+    arn: str
+    region: str
+    mirror: bool
+    policy: Document
+
+
+@dataclass(frozen=True, slots=True)
+class Application:
+    """An application role. In `Operators`, a per-tenant role's ARN still holds `{tenant}`."""
+
+    arn: str
+    #: One role for all tenants, told apart by the session's `tenant_id` tag.
+    shared: bool
+    #: None for every collection.
+    collections: tuple[str, ...] | None
+    #: Who may assume it; None for a role that exists already.
+    trust: tuple[str, ...] | None
+
+    def serves(self, collection: str) -> bool:
+        return self.collections is None or collection in self.collections
+
+
+@dataclass(frozen=True, slots=True)
+class Share:
+    principal: str
+    access: Literal["decrypt", "encrypt-decrypt"]
+    collections: tuple[str, ...]
+    revision: int
+
+
+@dataclass(frozen=True, slots=True)
+class TenantKey:
+    """One generation of whatever wraps a tenant's collection keys."""
+
+    isolation: Isolation
+    generation: int
+    #: Dedicated: the tenant's own key. Pooled: the cell's current pool key. Customer: None.
+    alias: str | None
+    material: Material | None
+    key_arn: str | None
+    grant: Literal["platform", "customer"] | None
+    replicas: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Tenant:
+    id: str
+    cell: str | None
+    state: State
+    direct_use: bool
+    #: Those with collection keys in the key store, which leaves out the S3 ones.
+    collections: tuple[str, ...]
+    key: TenantKey
+    retiring: tuple[TenantKey, ...]
+    applications: tuple[Application, ...]
+    shares: tuple[Share, ...]
+    #: The KMS keys that it alone uses: retiring keys, replicas and S3 collection keys included.
+    keys: tuple[Key, ...]
+    grants: tuple[Grant, ...]
+    line: int
+
+    @property
+    def deployed(self) -> bool:
+        """Whether the stack holds its keys and grants. A shred releases them."""
+        return self.state in ("active", "suspended")
+
+
+@dataclass(frozen=True, slots=True)
+class Operators:
+    """Role ARNs by duty."""
+
+    deployer: str
+    administrators: tuple[str, ...]
+    auditors: tuple[str, ...]
+    provisioner: str
+    rotator: str
+    applications: tuple[Application, ...]
+
+    @property
+    def administrator(self) -> str:
+        return self.administrators[0]
+
+    @property
+    def auditor(self) -> str:
+        """Administrators may read whatever auditors may, and stand in where there is none."""
+        return (self.auditors or self.administrators)[0]
+
+
+@dataclass(frozen=True, slots=True)
+class CloudHsm:
+    """With `subnets` the stack builds the cluster; with `cluster_id` or `key_store_id` that one exists."""
+
+    key_store_name: str
+    subnets: tuple[str, ...]
+    cluster_id: str | None
+    key_store_id: str | None
+    trust_anchor: Path | None
+    hsm_type: str
+    mode: Literal["FIPS", "NON_FIPS"]
+    hsms: int
+
+
+@dataclass(frozen=True, slots=True)
+class BucketPolicy:
+    """Forces each tenant's objects under its own key. A key's ARN stands as `<ALIAS in REGION>`."""
+
+    bucket: str
+    policy: Document
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One Pulumi stack. The environment's own cell has no name."""
+
+    name: str | None
+    stack: str
+    account: str
+    region: str
+    operators: Operators
+    #: Where the provisioner's MFA is enforced.
+    mfa: Literal["trust-policy", "key-policy", "identity-provider"]
+    cloudhsm: CloudHsm | None
+    #: The SNS topic for alarms, by region; empty for none.
+    alarm_topics: Mapping[str, str]
+    #: The stack that holds this account's shared IAM resources, and so is deployed first.
+    iam_stack: str
+    #: Root and pool keys, retiring ones included.
+    shared_keys: tuple[Key, ...]
+    tenants: Mapping[str, Tenant]
+    #: The key store first, then its mirrors.
+    tables: tuple[Table, ...]
+    #: The roles and IAM policies that this stack looks after.
+    roles: tuple[Role, ...]
+    policies: tuple[IamPolicy, ...]
+    tags: Mapping[str, str]
+
+    @property
+    def table(self) -> Table:
+        return self.tables[0]
+
+    @property
+    def root(self) -> Key | None:
+        return next((key for key in self.shared_keys if key.tier == "root" and not key.retiring), None)
+
+    @property
+    def pool(self) -> Key:
+        return next(key for key in self.shared_keys if key.tier == "pool" and not key.retiring)
+
+    @cached_property
+    def keys(self) -> tuple[Key, ...]:
+        """Every key in the stack, each primary before its replicas."""
+        return (*self.shared_keys, *(key for t in self.tenants.values() if t.deployed for key in t.keys))
+
+    @cached_property
+    def grants(self) -> tuple[Grant, ...]:
+        return tuple(grant for t in self.tenants.values() if t.deployed for grant in t.grants)
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    name: str
+    environment: str
+    partition: str
+    file: Path
+    collections: Mapping[str, Collection]
+    #: In deployment order: the environment's own cell first, and each `iam_stack` before those that need it.
+    cells: tuple[Cell, ...]
+    bucket_policies: tuple[BucketPolicy, ...] = field(default=())
+
+    @cached_property
+    def tenants(self) -> Mapping[str, Tenant]:
+        return {tenant.id: tenant for cell in self.cells for tenant in cell.tenants.values()}
+
+    @cached_property
+    def roles(self) -> Mapping[str, Role]:
+        return {role.arn: role for cell in self.cells for role in cell.roles}
+
+    @cached_property
+    def policies(self) -> Mapping[str, IamPolicy]:
+        return {policy.arn: policy for cell in self.cells for policy in cell.policies}
+
+    def tenant(self, tenant_id: str) -> Tenant:
+        if tenant_id not in self.tenants:
+            raise InputError(
+                f"Environment {self.environment} has no tenant {tenant_id!r}.",
+                advice=f"`keygrove tenant list -e {self.environment}` shows those it has.",
+            )
+        return self.tenants[tenant_id]
+
+    def cell(self, name: str | None) -> Cell:
+        for cell in self.cells:
+            if cell.name == name:
+                return cell
+        known = ", ".join(cell.name for cell in self.cells if cell.name) or "none"
+        raise InputError(f"Environment {self.environment} has no cell {name!r}.", advice=f"It has: {known}.")

@@ -1,0 +1,129 @@
+"""The `keygrove` command: finds the command asked for, and turns errors into a sentence and an exit code."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from keygrove import __version__
+from keygrove.cli.console import progress
+from keygrove.errors import InputError, KeygroveError
+
+#: Each command's module. Its function has the command's name: `tenant add` is `tenant_add`.
+_COMMANDS = {
+    "demo": "demo",
+    "init": "hierarchy",
+    "validate": "hierarchy",
+    "schema": "hierarchy",
+    "tree": "hierarchy",
+    "render": "hierarchy",
+    "preview": "deploy",
+    "up": "deploy",
+    "lint": "lint",
+    "can": "access",
+    "prove": "access",
+    "who-can": "access",
+    "diff": "access",
+    "tenant add": "onboarding",
+    "tenant import": "onboarding",
+    "tenant list": "onboarding",
+    "tenant show": "onboarding",
+    "tenant kit": "onboarding",
+    "tenant verify": "onboarding",
+    "tenant move": "lifecycle",
+    "tenant suspend": "lifecycle",
+    "tenant resume": "lifecycle",
+    "tenant shred": "lifecycle",
+    "root status": "root",
+    "root bootstrap": "root",
+    "keys sync": "keys",
+    "keys status": "keys",
+    "keys rotate": "keys",
+    "keys import": "root",
+    "keys retire": "keys",
+    "keys backup": "keys",
+    "keys restore": "keys",
+    "rewrap": "rewrap",
+    "encrypt": "envelopes",
+    "decrypt": "envelopes",
+    "inspect": "envelopes",
+    "audit": "audit",
+    "adopt": "audit",
+    "cost": "reporting",
+    "report": "reporting",
+    "metrics": "reporting",
+    "sandbox serve": "sandbox",
+    "sandbox credentials": "sandbox",
+    "sandbox advance": "sandbox",
+}
+_GROUPS = {
+    "tenant": "A tenant's life cycle, from onboarding to shredding.",
+    "root": "The CloudHSM ceremony behind a root key.",
+    "keys": "The key store and rotation.",
+    "sandbox": "The local stand-in for AWS.",
+}
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"keygrove {__version__}")
+        raise typer.Exit
+
+
+def _keygrove(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Multi-tenant key management on AWS, from one hierarchy.yaml.
+
+    Exit 0: fine. 1: findings, a denial or a refusal. 2: bad input.
+    """
+
+
+def _application(arguments: Sequence[str]) -> typer.Typer:
+    """Loads only the command that the arguments name, or all of them for help and completion."""
+    named = [name for name in _COMMANDS if name.split() == list(arguments[: len(name.split())])]
+    app = typer.Typer(rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
+    app.callback()(_keygrove)
+    groups = {"": app}
+    for name in named or _COMMANDS:
+        group, _, command = name.rpartition(" ")
+        if group not in groups:
+            groups[group] = typer.Typer(help=_GROUPS[group], rich_markup_mode=None, no_args_is_help=True)
+            app.add_typer(groups[group], name=group)
+        module = import_module(f"keygrove.cli.{_COMMANDS[name]}")
+        groups[group].command(command)(getattr(module, name.replace(" ", "_").replace("-", "_")))
+    return app
+
+
+def _known(error: Exception) -> KeygroveError:
+    if isinstance(error, KeygroveError):
+        return error
+    if type(error).__module__.startswith("botocore."):
+        from keygrove.aws import explain
+
+        return explain(error)
+    if isinstance(error, OSError):
+        return InputError(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}.")
+    return KeygroveError(
+        f"keygrove failed unexpectedly with {type(error).__name__}: {error}.",
+        advice="This is a bug; KEYGROVE_TRACEBACK=1 shows where.",
+    )
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else list(arguments)
+    try:
+        _application(arguments)(arguments, prog_name="keygrove")
+    except Exception as error:
+        if os.environ.get("KEYGROVE_TRACEBACK"):
+            raise
+        known = _known(error)
+        progress(f"error: {known}")
+        sys.exit(known.exit_code)

@@ -1,0 +1,1 @@
+"""The runtime: envelope format, cache, key store and KMS client."""

@@ -1,0 +1,1 @@
+"""The hierarchy file: its schema, loading, and editing in place. Makes no network calls."""

@@ -1,0 +1,59 @@
+"""How things are named in AWS. Users' accounts hold these names, so none of them can ever change.
+
+Parts are joined with a character that ids cannot contain, so two different things never share a name.
+"""
+
+from __future__ import annotations
+
+import re
+from typing import Final, Literal
+
+#: Tenant, collection, cell, environment and hierarchy ids. Nothing here is syntax in a policy or a shell.
+ID_PATTERN: Final = r"[a-z0-9][a-z0-9_-]{0,63}"
+_ID = re.compile(ID_PATTERN)
+
+TAG_HIERARCHY: Final = "keygrove:hierarchy"
+TAG_ENVIRONMENT: Final = "keygrove:environment"
+TAG_STACK: Final = "keygrove:stack"
+TAG_TIER: Final = "keygrove:tier"
+TAG_TENANT: Final = "keygrove:tenant"
+TAG_ALIAS: Final = "keygrove:alias"
+TAG_LEGACY_DECRYPT: Final = "keygrove:legacy-decrypt"
+
+RowKind = Literal["key", "subject", "material", "state", "deploy"]
+
+
+def is_id(text: str) -> bool:
+    return _ID.fullmatch(text) is not None
+
+
+def partition_of(region: str) -> str:
+    if region.startswith("us-gov-"):
+        return "aws-us-gov"
+    return "aws-cn" if region.startswith("cn-") else "aws"
+
+
+def stack_name(environment: str, cell: str | None) -> str:
+    return f"{environment}.{cell}" if cell else environment
+
+
+def table_name(name: str, environment: str, cell: str | None) -> str:
+    """A cell's key store. Its mirrors in replica regions have the same name."""
+    return f"{name}.{stack_name(environment, cell)}.keys"
+
+
+def iam_name(name: str, environment: str, duty: str) -> str:
+    """A managed policy, or a role that the hierarchy leaves to keygrove to name."""
+    return f"{name}.{environment}.{duty}"
+
+
+def alias(name: str, environment: str, tier: str, *owners: str | None, generation: int) -> str:
+    return "/".join(["alias", name, environment, tier, *filter(None, owners), str(generation)])
+
+
+def partition_key(kind: RowKind, tenant: str, collection: str = "") -> str:
+    """Begins with the kind and the tenant, because the partition key is all that IAM can see of a row.
+
+    Rows about a cell's root or pool key have an empty tenant.
+    """
+    return f"{kind}#{tenant}#{collection}"

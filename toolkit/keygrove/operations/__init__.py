@@ -1,0 +1,1 @@
+"""What operators do to a deployed environment: onboarding, rotation, the root ceremony, audit."""
