@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 Severity = Literal["error", "warning", "note"]
 
@@ -54,6 +54,8 @@ class Policy:
     statements: tuple[Statement, ...]
     version: str | None = "2012-10-17"
     name: str = field(default="policy", compare=False)
+    #: The evaluator's notes on this policy, so that it reads each statement once.
+    memo: dict[object, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
 
 @dataclass(frozen=True)
