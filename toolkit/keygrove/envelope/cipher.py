@@ -1,0 +1,215 @@
+"""The cryptography of docs/format.md: AES-256-GCM, AES key wrap, HKDF and SHA-256.
+
+- A data key is random and encrypts one object, so chunk numbers can be its nonces.
+- Key wrap takes no nonce, so a collection key can wrap any number of data keys.
+- The commitment hashes the data key with the binding, and lies in the body, which a rewrap leaves alone.
+- Only the last chunk is short, and its nonce says that it is the last.
+"""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Iterator
+from hashlib import sha256
+from hmac import compare_digest
+from itertools import count
+from typing import Final, Protocol
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+from cryptography.hazmat.primitives.keywrap import InvalidUnwrap, aes_key_unwrap, aes_key_wrap
+
+from keygrove.envelope.errors import ContextMismatchError, TamperedError
+from keygrove.envelope.format import (
+    CHUNK_SIZE,
+    CHUNKS_START,
+    HEADER_SIZE,
+    KEY_NAME_SIZE,
+    SEALED_CHUNK_SIZE,
+    TAG_SIZE,
+    Scope,
+    cut_short,
+    plaintext_size,
+)
+from keygrove.errors import InputError
+
+KEY_SIZE: Final = 32
+
+
+class Reader(Protocol):
+    def read(self, size: int, /) -> bytes | None: ...
+
+
+class SeekableReader(Reader, Protocol):
+    def seek(self, offset: int, whence: int, /) -> int: ...
+
+
+class Key:
+    """A collection key version or a subject's key, in the clear.
+
+    It is wiped when its last user lets go of it. Wiping at eviction itself would leave a thread that is
+    still encrypting with a key of zeros.
+    """
+
+    __slots__ = ("_secret", "_wrapping", "id", "name", "scope")
+
+    def __init__(self, scope: Scope, key_id: str, secret: bytes) -> None:
+        self._secret = bytearray(secret)
+        self._wrapping = bytearray(KEY_SIZE)
+        self.scope = scope
+        self.id = key_id
+        self.name = scope.key_name(key_id)
+        HKDF(SHA256(), KEY_SIZE, None, scope.labelled("wrap", scope.subject, key_id)).derive_into(
+            self._secret, self._wrapping
+        )
+
+    def __del__(self) -> None:
+        for held in (self._secret, self._wrapping):
+            held[:] = bytes(len(held))
+
+    def __repr__(self) -> str:
+        return f"<key {self.id} of {self.scope}>"
+
+    def __reduce__(self) -> str:
+        raise TypeError("A plaintext key cannot be pickled or copied.")
+
+    def header(self, data_key: bytes) -> bytes:
+        return self.name + aes_key_wrap(self._wrapping, data_key)
+
+    def data_key(self, header: bytes) -> bytes:
+        try:
+            return aes_key_unwrap(self._wrapping, header[KEY_NAME_SIZE:HEADER_SIZE])
+        except InvalidUnwrap:
+            if len(header) < HEADER_SIZE:
+                raise cut_short() from None
+            raise TamperedError("The envelope's wrapped data key has been altered.") from None
+
+    def derive(self, entity: str, purpose: str, length: int) -> bytes:
+        return self._expand(length, "derive", purpose, entity, str(length))
+
+    def wrap_subject(self, subject: Key) -> bytes:
+        return aes_key_wrap(self._for_subject(subject.scope, subject.id), bytes(subject._secret))
+
+    def unwrap_subject(self, scope: Scope, key_id: str, wrapped: bytes) -> Key:
+        try:
+            return Key(scope, key_id, aes_key_unwrap(self._for_subject(scope, key_id), wrapped))
+        except InvalidUnwrap:
+            raise TamperedError(
+                f"The key store's row for a data subject of {scope} has been altered.",
+                advice="Restore it from a backup.",
+            ) from None
+
+    def _for_subject(self, scope: Scope, key_id: str) -> bytes:
+        return self._expand(KEY_SIZE, "subject-key", scope.subject, key_id)
+
+    def _expand(self, length: int, label: str, *info: str) -> bytes:
+        return HKDF(SHA256(), length, None, self.scope.labelled(label, *info)).derive(self._secret)
+
+
+def _nonce(index: int, last: bool) -> bytes:
+    return (index << 8 | last).to_bytes(12)
+
+
+_ONLY_CHUNK = _nonce(0, last=True)
+
+
+def encrypt(key: Key, binding: bytes, plaintext: bytes) -> bytes:
+    if len(plaintext) >= CHUNK_SIZE:
+        return b"".join(encrypt_chunks(key, binding, io.BytesIO(plaintext)))
+    start, aead = _begin(key, binding)
+    return start + aead.encrypt(_ONLY_CHUNK, plaintext, binding)
+
+
+def decrypt(key: Key, binding: bytes, envelope: bytes) -> bytes:
+    if len(envelope) >= CHUNKS_START + SEALED_CHUNK_SIZE:
+        source = io.BytesIO(envelope)
+        return b"".join(decrypt_chunks(key, binding, source.read(CHUNKS_START), source))
+    try:
+        return _committed(key, binding, envelope).decrypt(_ONLY_CHUNK, envelope[CHUNKS_START:], binding)
+    except InvalidTag:
+        raise _bad_chunk(0) from None
+
+
+def encrypt_chunks(key: Key, binding: bytes, source: Reader) -> Iterator[bytes]:
+    start, aead = _begin(key, binding)
+    del key  # A long stream must not keep a collection key in memory past its time in the cache.
+    yield start
+    for index in count():
+        chunk = read_fully(source, CHUNK_SIZE)
+        last = len(chunk) < CHUNK_SIZE
+        yield aead.encrypt(_nonce(index, last), chunk, binding)
+        if last:
+            return
+
+
+def decrypt_chunks(key: Key, binding: bytes, start: bytes, source: Reader) -> Iterator[bytes]:
+    """`start` is the header and the commitment, already read from `source`."""
+    return _open_chunks(_committed(key, binding, start), binding, source, 0)
+
+
+def decrypt_range(
+    key: Key, binding: bytes, start: bytes, source: SeekableReader, offset: int, length: int
+) -> bytes:
+    """Reads the chunks that the range touches, and the last one if the range reaches the end."""
+    aead = _committed(key, binding, start)
+    offset = min(offset, plaintext_size(source.seek(0, os.SEEK_END)))
+    first, skip = divmod(offset, CHUNK_SIZE)
+    source.seek(CHUNKS_START + first * SEALED_CHUNK_SIZE, os.SEEK_SET)
+    found = bytearray()
+    for chunk in _open_chunks(aead, binding, source, first):
+        found += chunk
+        if len(found) >= skip + length:
+            break
+    return bytes(found[skip : skip + length])
+
+
+def read_fully(source: Reader, size: int) -> bytes:
+    """Fewer than `size` bytes only at the end, although a pipe or a socket gives what it has."""
+    pieces = []
+    while size:
+        piece = source.read(size)
+        if piece is None or isinstance(piece, str):
+            raise InputError("The source must be a blocking, binary stream.", advice='Open it with "rb".')
+        if not piece:
+            break
+        pieces.append(piece)
+        size -= len(piece)
+    return b"".join(pieces)
+
+
+def _begin(key: Key, binding: bytes) -> tuple[bytes, AESGCM]:
+    data_key = os.urandom(KEY_SIZE)
+    return key.header(data_key) + sha256(binding + data_key).digest(), AESGCM(data_key)
+
+
+def _committed(key: Key, binding: bytes, start: bytes) -> AESGCM:
+    data_key = key.data_key(start)
+    if compare_digest(sha256(binding + data_key).digest(), start[HEADER_SIZE:CHUNKS_START]):
+        return AESGCM(data_key)
+    if len(start) < CHUNKS_START:
+        raise cut_short()
+    raise ContextMismatchError(
+        "The envelope was made for another object id or context, or has been altered.",
+        advice="Give the object id and the context that were given when it was encrypted.",
+    )
+
+
+def _open_chunks(aead: AESGCM, binding: bytes, source: Reader, first: int) -> Iterator[bytes]:
+    for index in count(first):
+        sealed = read_fully(source, SEALED_CHUNK_SIZE)
+        if len(sealed) < TAG_SIZE:
+            raise cut_short()
+        last = len(sealed) < SEALED_CHUNK_SIZE
+        try:
+            yield aead.decrypt(_nonce(index, last), sealed, binding)
+        except InvalidTag:
+            raise _bad_chunk(index) from None
+        if last:
+            return
+
+
+def _bad_chunk(index: int) -> TamperedError:
+    return TamperedError(f"The envelope has been altered, cut short or added to, in chunk {index}.")

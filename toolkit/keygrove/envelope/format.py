@@ -1,0 +1,225 @@
+"""The layout of an envelope, and its JSON form. No key is needed for anything here.
+
+docs/format.md is the specification, and none of it can ever change.
+"""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import json
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Final
+
+from keygrove import files
+from keygrove.envelope.errors import NotAnEnvelopeError, TamperedError
+from keygrove.errors import InputError
+
+MAGIC: Final = b"\xa7KG"
+FORMAT: Final = 1
+
+_HEADER = struct.Struct("3sBB4s8s40s")
+HEADER_SIZE: Final = _HEADER.size
+#: The part of a header that names its key. The wrapped data key is the rest.
+KEY_NAME_SIZE: Final = HEADER_SIZE - 40
+COMMITMENT_SIZE: Final = 32
+CHUNKS_START: Final = HEADER_SIZE + COMMITMENT_SIZE
+TAG_SIZE: Final = 16
+CHUNK_SIZE: Final = 256 * 1024
+SEALED_CHUNK_SIZE: Final = CHUNK_SIZE + TAG_SIZE
+
+#: The JSON form is parsed whole, in memory.
+JSON_LIMIT: Final = 64 * 1024 * 1024
+_JSON_MEMBERS = ("keygrove", "key", "scope", "key_id", "wrapped_data_key", "body")
+
+Bytes = bytes | bytearray | memoryview
+Context = Mapping[str, str]
+
+
+def fields(*texts: str) -> bytes:
+    """Each text after its length, so that no two lists give the same bytes."""
+    return b"".join([len(data).to_bytes(4) + data for data in map(encode, texts)])
+
+
+def encode(text: str) -> bytes:
+    try:
+        return text.encode()
+    except (AttributeError, UnicodeEncodeError):
+        # The value stays out of the message, since it may be personal.
+        raise InputError(
+            f"Ids, purposes and contexts must be valid Unicode text, and this {type(text).__name__} is not."
+        ) from None
+
+
+@dataclass(frozen=True)
+class Scope:
+    """Whose data an envelope holds."""
+
+    environment: str
+    tenant: str
+    collection: str
+    #: The digest of a data subject's id; empty for the collection itself.
+    subject: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.environment}/{self.tenant}/{self.collection}"
+
+    def labelled(self, label: str, *more: str) -> bytes:
+        """The input to every hash and key derivation. The label keeps their uses apart."""
+        return fields(f"keygrove/1/{label}", self.environment, self.tenant, self.collection, *more)
+
+    @cached_property
+    def tag(self) -> bytes:
+        """Tells a misplaced envelope from a damaged one. Isolation does not rest on it."""
+        return hashlib.sha256(self.labelled("scope")).digest()[:4]
+
+    def of_subject(self, subject_id: str) -> Scope:
+        if subject_id == "":
+            raise InputError("A data subject's id cannot be empty.")
+        digest = hashlib.sha256(self.labelled("subject", subject_id)).hexdigest()
+        return Scope(self.environment, self.tenant, self.collection, digest)
+
+    def key_name(self, key_id: str) -> bytes:
+        """How every envelope under that key begins."""
+        header = _HEADER.pack(MAGIC, FORMAT, bool(self.subject), self.tag, bytes.fromhex(key_id), b"")
+        return header[:KEY_NAME_SIZE]
+
+    def binding(self, object_id: str, context: Context | None) -> bytes:
+        """Everything that a body is bound to."""
+        if context is None:
+            return self._without_context + encode(object_id)
+        if not isinstance(context, Mapping):
+            raise InputError(f"A context must map text to text, not be a {type(context).__name__}.")
+        pairs = [fields(name, context[name]) for name in sorted(context, key=encode)]
+        return b"".join([self._bound, len(pairs).to_bytes(4), *pairs, encode(object_id)])
+
+    @cached_property
+    def _bound(self) -> bytes:
+        return self.labelled("body", self.subject)
+
+    @cached_property
+    def _without_context(self) -> bytes:
+        return self.binding("", {})
+
+
+@dataclass(frozen=True)
+class Header:
+    """What an envelope claims. None of it is authenticated until the envelope is decrypted."""
+
+    #: Whether it is under a data subject's key and not directly under the collection key.
+    subject: bool
+    #: The tag of its environment, tenant and collection.
+    scope: bytes
+    #: The collection key version, or the id of the subject's key.
+    version: str
+    wrapped_data_key: bytes = field(repr=False)
+
+    def to_bytes(self) -> bytes:
+        key_id = bytes.fromhex(self.version)
+        return _HEADER.pack(MAGIC, FORMAT, self.subject, self.scope, key_id, self.wrapped_data_key)
+
+
+def read_header(envelope: Bytes) -> Header:
+    """The header of a binary envelope, of which the first HEADER_SIZE bytes are enough."""
+    start = bytes(envelope[:HEADER_SIZE])
+    if not start.startswith(MAGIC):
+        raise _not_an_envelope()
+    if start[3:4] not in (b"", bytes([FORMAT])):
+        raise _unknown_format(start[3])
+    if len(start) < HEADER_SIZE:
+        raise cut_short()
+    _, _, kind, scope, key_id, wrapped = _HEADER.unpack(start)
+    if kind > 1:
+        raise TamperedError("The envelope's header is damaged: it names an unknown kind of key.")
+    return Header(bool(kind), scope, key_id.hex(), wrapped)
+
+
+def plaintext_size(envelope_size: int) -> int:
+    full_chunks, last = divmod(envelope_size - CHUNKS_START, SEALED_CHUNK_SIZE)
+    if full_chunks < 0 or last < TAG_SIZE:
+        raise cut_short()
+    return full_chunks * CHUNK_SIZE + last - TAG_SIZE
+
+
+def split_envelope(envelope: Bytes) -> tuple[bytes, bytes]:
+    """The header, which holds the wrapped data key, and the body. `header + body` is the envelope."""
+    return read_header(envelope).to_bytes(), bytes(envelope[HEADER_SIZE:])
+
+
+def to_json(envelope: Bytes) -> str:
+    """The same envelope as JSON text."""
+    header = read_header(envelope)
+    values = (
+        FORMAT,
+        "subject" if header.subject else "collection",
+        header.scope.hex(),
+        header.version,
+        base64.b64encode(header.wrapped_data_key).decode(),
+        base64.b64encode(envelope[HEADER_SIZE:]).decode(),
+    )
+    text = json.dumps(dict(zip(_JSON_MEMBERS, values, strict=True)), separators=(",", ":"))
+    if len(text) > JSON_LIMIT:
+        raise json_too_large()
+    return text
+
+
+def from_json(text: str | Bytes) -> bytes:
+    """The binary envelope for a JSON one, whatever its spacing, member order or text encoding."""
+    if len(text) > JSON_LIMIT:
+        raise json_too_large()
+    try:
+        decoded = text if isinstance(text, str) else files.decode(bytes(text), "The envelope").text
+        pairs = json.loads(decoded.removeprefix("\ufeff"), object_pairs_hook=tuple)
+    except (InputError, RecursionError, ValueError):
+        raise _not_an_envelope() from None
+    if not isinstance(pairs, tuple) or "keygrove" not in (document := dict(pairs)):
+        raise _not_an_envelope()
+    if type(document["keygrove"]) is not int or document["keygrove"] != FORMAT:
+        raise _unknown_format(document["keygrove"])
+    try:
+        envelope = _assemble(document)
+        # Decoders overlook some changes, such as the spare bits of base64, so compare the other way too.
+        if len(pairs) == len(document) and json.loads(to_json(envelope)) == document:
+            return envelope
+    except (KeyError, TypeError, ValueError):
+        pass
+    raise TamperedError(
+        f"The JSON envelope is damaged: it must have just {', '.join(_JSON_MEMBERS)}, as they were written."
+    )
+
+
+def may_be_json(start: bytes) -> bool:
+    """Whether input that begins so could be a JSON object, in any Unicode encoding."""
+    return start.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
+
+
+def _assemble(document: Mapping[str, Any]) -> bytes:
+    header = Header(
+        document["key"] == "subject",
+        bytes.fromhex(document["scope"]),
+        document["key_id"],
+        base64.b64decode(document["wrapped_data_key"]),
+    )
+    return header.to_bytes() + base64.b64decode(document["body"])
+
+
+def cut_short() -> TamperedError:
+    return TamperedError("The envelope is cut short.")
+
+
+def json_too_large() -> InputError:
+    return InputError(f"A JSON envelope is limited to {JSON_LIMIT:,} bytes.", advice="Use the binary form.")
+
+
+def _not_an_envelope() -> NotAnEnvelopeError:
+    return NotAnEnvelopeError("This is not a keygrove envelope, or its beginning is damaged.")
+
+
+def _unknown_format(version: object) -> TamperedError:
+    return TamperedError(
+        f"The envelope claims format {version!r:.20}, and this keygrove reads format {FORMAT}.",
+        advice="Either it is damaged, or a later release wrote it.",
+    )

@@ -1,0 +1,248 @@
+"""What an application holds: a keyring, its tenants' collections, and their data subjects."""
+
+from __future__ import annotations
+
+import re
+import secrets
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Final, Self
+
+from keygrove import names
+from keygrove.aws import Cloud
+from keygrove.envelope import routes, subjects
+from keygrove.envelope.cache import Entry, KeyCache
+from keygrove.envelope.envelopes import Envelopes
+from keygrove.envelope.format import Scope
+from keygrove.envelope.rows import is_version_id
+from keygrove.envelope.source import KeySource, Runtime
+from keygrove.envelope.streams import PathLike
+from keygrove.errors import InputError
+
+if TYPE_CHECKING:
+    import boto3
+
+    from keygrove.blueprint.model import Blueprint
+    from keygrove.envelope.metrics import Metrics
+
+CACHE_KEYS: Final = 1000
+
+_DERIVED_LENGTHS = range(16, 255 * 32 + 1)
+
+
+class Keyring:
+    """The keys of one environment. Make one per process; it is safe to share between threads and to fork.
+
+    Pickling it carries its settings, and neither keys, credentials nor metrics.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        environment: str,
+        *,
+        region: str,
+        cell: str | None = None,
+        replicas: Iterable[str] = (),
+        account: str | None = None,
+        session: boto3.Session | routes.SessionFor | None = None,
+        cache_keys: int = CACHE_KEYS,
+        cache_seconds: float | None = None,
+        metrics: Metrics | None = None,
+    ) -> None:
+        """A keyring for one cell, needing no hierarchy file.
+
+        `replicas` are the regions to fail over to. `account` is the key store's, for a share in another.
+        `session` is a boto3 session, or a function from a tenant's id to one, such as `AssumeRole`.
+        `cache_seconds` can shorten the lifetime that each collection declares, and never lengthens it.
+        """
+        _require_ids(name=name, environment=environment, **({} if cell is None else {"cell": cell}))
+        if account is not None and not re.fullmatch("[0-9]{12}", str(account)):
+            raise InputError(f"{account!r} is not an AWS account id of 12 digits.")
+        if isinstance(replicas, str):
+            raise InputError(f"replicas is a list of regions, such as [{replicas!r}].")
+        if session is None:
+            session = routes.OwnCredentials()
+        elif not callable(session):
+            session = routes.GivenSession(session)
+        table = names.table_name(name, environment, cell)
+        router = routes.CellRouter(environment, table, account, region, tuple(replicas), session)
+        self._configure(router, cache_keys, cache_seconds, metrics)
+
+    @classmethod
+    def from_hierarchy(
+        cls,
+        path: PathLike,
+        environment: str | None = None,
+        *,
+        sandbox: bool = False,
+        cache_keys: int = CACHE_KEYS,
+        cache_seconds: float | None = None,
+        metrics: Metrics | None = None,
+    ) -> Self:
+        """A keyring for every cell, acting as each tenant's application role. The file is read once."""
+        blueprint = routes.read_blueprint(Path(path), environment)
+        router = routes.BlueprintRouter.of(blueprint, _sandbox if sandbox else _aws)
+        return cls._routed(router, cache_keys, cache_seconds, metrics)
+
+    @classmethod
+    def from_blueprint(cls, blueprint: Blueprint, cloud: Cloud, *, metrics: Metrics | None = None) -> Self:
+        """For keygrove's own commands; not a stable interface."""
+        router = routes.BlueprintRouter.of(blueprint, _sandbox if cloud.sandbox else _aws, cloud)
+        return cls._routed(router, CACHE_KEYS, None, metrics)
+
+    def collection(self, tenant: str, collection: str) -> Collection:
+        """One tenant's collection. Nothing is fetched until it is used."""
+        _require_ids(tenant=tenant, collection=collection)
+        scope = Scope(self._router.environment, tenant, collection)
+        return Collection(self, KeySource(self._runtime, self._router.route(tenant, collection), scope))
+
+    def clear_cache(self) -> None:
+        """Wipe every cached key, so that a rotation or a revocation is seen at once."""
+        self._runtime.cache.drop()
+        self._identity = secrets.token_hex(16)
+
+    def __repr__(self) -> str:
+        return f"<Keyring for {self._router.environment}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        recipe = _Recipe(self._identity, self._router, self._cache_keys, self._runtime.cache_seconds)
+        return _revive, (recipe,)
+
+    @classmethod
+    def _routed(
+        cls, router: routes.Router, cache_keys: int, cache_seconds: float | None, metrics: Metrics | None
+    ) -> Self:
+        keyring = cls.__new__(cls)
+        keyring._configure(router, cache_keys, cache_seconds, metrics)
+        return keyring
+
+    def _configure(
+        self, router: routes.Router, cache_keys: int, cache_seconds: float | None, metrics: Metrics | None
+    ) -> None:
+        if cache_keys < 0 or not (cache_seconds is None or cache_seconds >= 0):
+            raise InputError("cache_keys and cache_seconds cannot be negative.")
+        self._router = router
+        self._cache_keys = cache_keys
+        self._runtime = Runtime(KeyCache(cache_keys), routes.Clients(), cache_seconds, metrics)
+        self._identity = secrets.token_hex(16)
+
+
+@dataclass(frozen=True)
+class Health:
+    """A collection that can be written to."""
+
+    #: The active key version.
+    version: str
+    #: The region whose KMS answered: a replica's, during an outage.
+    region: str
+
+
+class Collection(Envelopes):
+    """One tenant's data of one class. `Keyring.collection` gives it."""
+
+    def __init__(self, keyring: Keyring, source: KeySource) -> None:
+        super().__init__(source, source.scope)
+        self._keyring = keyring
+
+    def check(self) -> Health:
+        """Ask the key store and KMS now, whatever is cached. Raises what a write would."""
+        entry = self._source.fresh_key()
+        return Health(entry.key.id, entry.region)
+
+    def active_version(self) -> str:
+        """The key version that `encrypt` is using."""
+        return self._active().key.id
+
+    def derive_key(self, entity: str, *, purpose: str, version: str, length: int = 32) -> bytes:
+        """The same key whenever the arguments are the same, whatever has been rotated since.
+
+        Take `version` from `active_version()` once, and store it with whatever the key protects.
+        """
+        if not isinstance(version, str) or not is_version_id(version):
+            raise InputError(f"{version!r} is not a key version.", advice="`active_version()` gives one.")
+        if type(length) is not int or length not in _DERIVED_LENGTHS:
+            raise InputError(f"A derived key has {_DERIVED_LENGTHS[0]} to {_DERIVED_LENGTHS[-1]:,} bytes.")
+        entry = self._cached(self._name + self._scope.key_name(version)) or self._load(version)
+        return entry.key.derive(entity, purpose, length)
+
+    def subject(self, subject_id: str) -> Subject:
+        """A data subject, whose envelopes go under a stored key of its own that `forget` destroys."""
+        return Subject(self, subject_id)
+
+    def forget(self, subject_id: str) -> bool:
+        """Destroy a data subject's key, for good. Returns whether it had one. Safe to repeat."""
+        return subjects.forget(self._source, self._scope.of_subject(subject_id))
+
+    def rewrap_subjects(self) -> int:
+        """Move the data subjects' keys under the active version, and return how many moved."""
+        return subjects.rewrap_subjects(self._source)
+
+    def _load(self, key_id: str | None) -> Entry:
+        return self._source.key(key_id)
+
+    def _successor(self, old: Entry) -> Entry:
+        active = self._active()
+        # An envelope under a later version shows that the cache has missed a rotation.
+        return self._source.fresh_key() if old.created > active.created else active
+
+    def __repr__(self) -> str:
+        return f"<Collection {self._scope}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Keyring.collection, (self._keyring, self._scope.tenant, self._scope.collection)
+
+
+class Subject(Envelopes):
+    """One data subject's part of a collection. `Collection.subject` gives it."""
+
+    def __init__(self, collection: Collection, subject_id: str) -> None:
+        super().__init__(collection._source, collection._scope.of_subject(subject_id))
+        self._origin = (collection, subject_id)
+
+    def _load(self, key_id: str | None) -> Entry:
+        return subjects.subject_key(self._source, self._scope, key_id)
+
+    def _successor(self, old: Entry) -> Entry:
+        return old
+
+    def __repr__(self) -> str:
+        return f"<Subject of {self._scope}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Subject, self._origin
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    identity: str
+    router: routes.Router = field(compare=False)
+    cache_keys: int
+    cache_seconds: float | None
+
+
+@lru_cache(maxsize=8)
+def _revive(recipe: _Recipe) -> Keyring:
+    """A worker unpickles the keyring with every task, and they must all share one cache."""
+    return Keyring._routed(recipe.router, recipe.cache_keys, recipe.cache_seconds, None)
+
+
+def _aws(_hierarchy: Path) -> Cloud:
+    return Cloud()
+
+
+def _sandbox(hierarchy: Path) -> Cloud:
+    from keygrove.sandbox.local import Sandbox
+
+    return Sandbox.beside(hierarchy).cloud
+
+
+def _require_ids(**ids: str) -> None:
+    for kind, value in ids.items():
+        if not isinstance(value, str) or not names.is_id(value):
+            raise InputError(
+                f"{value!r} is not a valid {kind}.",
+                advice="Ids have up to 64 lower-case letters, digits, - and _.",
+            )

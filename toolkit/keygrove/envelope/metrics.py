@@ -1,0 +1,135 @@
+"""Prometheus metrics. Nothing imports this module, or prometheus-client, unless they are asked for."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from functools import wraps
+from time import perf_counter
+from typing import Final, ParamSpec, TypeVar
+
+from botocore.exceptions import BotoCoreError, ClientError
+from prometheus_client import REGISTRY, CollectorRegistry, Counter, Gauge, Histogram
+
+from keygrove.aws import error_code
+from keygrove.envelope.forks import PerProcess
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+#: The `key_alias` of every customer's key, since we know no alias for it.
+CUSTOMER: Final = "customer"
+#: The `key_alias` of the tenants' keys that come after the first `max_aliases`.
+OTHER: Final = "other"
+
+# From a warm call on a small object to a large stream.
+_SECONDS = (0.00001, 0.00003, 0.0001, 0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10, 60)
+
+
+class Metrics(PerProcess):
+    """Registers keygrove's metrics. Make one per registry, and give it to any number of keyrings.
+
+    Root and pool keys always keep their own `key_alias`, since alerts look for them.
+    """
+
+    def __init__(self, registry: CollectorRegistry = REGISTRY, *, max_aliases: int = 100) -> None:
+        self.registry = registry
+        self._max_aliases = max_aliases
+        self._aliases: set[str] = set()
+        self._rotations: dict[str, float] = {}
+        request = ("key_alias", "environment", "result")
+        self._encrypts = Counter(
+            "kms_encrypt_requests_total", "KMS requests that wrap a key.", request, registry=registry
+        )
+        self._decrypts = Counter(
+            "kms_decrypt_requests_total", "KMS requests that unwrap a key.", request, registry=registry
+        )
+        self._errors = Counter(
+            "kms_api_errors_total", "Failed KMS requests.", ("key_alias", "error_code"), registry=registry
+        )
+        self._durations = Histogram(
+            "envelope_encryption_duration_seconds",
+            "Time taken by an operation on an envelope, any fetch of its key included.",
+            ("operation",),
+            buckets=_SECONDS,
+            registry=registry,
+        )
+        self._hits = Counter("envelope_key_cache_hits_total", "Keys found in the cache.", registry=registry)
+        self._misses = Counter("envelope_key_cache_misses_total", "Keys not found there.", registry=registry)
+        self._rotated = Gauge(
+            "kms_key_rotation_last_timestamp",
+            "When the key was last rotated or else created, in Unix seconds.",
+            ("key_alias",),
+            registry=registry,
+        )
+        self._progress = Gauge(
+            "dek_rotation_progress_pct",
+            "How much of a rewrap is done, from 0 to 100.",
+            ("service", "old_key_alias", "new_key_alias"),
+            registry=registry,
+        )
+
+    def _start(self) -> None:
+        self._lock = threading.Lock()
+
+    def label(self, key_alias: str | None) -> str:
+        """The `key_alias` under which a key is counted."""
+        if key_alias is None:
+            return CUSTOMER
+        if key_alias.split("/")[3:4] in (["root"], ["pool"]):
+            return key_alias
+        with self._lock:
+            if len(self._aliases) < self._max_aliases:
+                self._aliases.add(key_alias)
+            return key_alias if key_alias in self._aliases else OTHER
+
+    @contextmanager
+    def kms_request(self, operation: str, key_alias: str | None, environment: str) -> Iterator[None]:
+        """Count the boto3 call in the block. `operation` is KMS's name for it."""
+        alias, result = self.label(key_alias), "error"
+        try:
+            yield
+            result = "success"
+        except (BotoCoreError, ClientError) as error:
+            code = error_code(error) if isinstance(error, ClientError) else type(error).__name__
+            self._errors.labels(alias, code).inc()
+            raise
+        finally:
+            if operation == "Decrypt":
+                self._decrypts.labels(alias, environment, result).inc()
+            elif operation.startswith(("Encrypt", "ReEncrypt", "GenerateDataKey")):
+                self._encrypts.labels(alias, environment, result).inc()
+
+    def rotated(self, key_alias: str, when: datetime) -> None:
+        """The keys that share the label `other` report their oldest, so that an overdue one still shows."""
+        alias, seconds = self.label(key_alias), when.timestamp()
+        with self._lock:
+            if alias == OTHER:
+                seconds = self._rotations[alias] = min(seconds, self._rotations.get(alias, seconds))
+            self._rotated.labels(alias).set(seconds)
+
+    def rewrap_progress(self, service: str, old_key_alias: str, new_key_alias: str, percent: float) -> None:
+        self._progress.labels(service, self.label(old_key_alias), self.label(new_key_alias)).set(percent)
+
+    def timed(self, operation: str, function: Callable[P, T]) -> Callable[P, T]:
+        observe = self._durations.labels(operation).observe
+
+        @wraps(function)
+        def measured(*arguments: P.args, **options: P.kwargs) -> T:
+            began = perf_counter()
+            try:
+                return function(*arguments, **options)
+            finally:
+                observe(perf_counter() - began)
+
+        return measured
+
+    def counting_hits(self, look_up: Callable[[bytes], T | None]) -> Callable[[bytes], T | None]:
+        def counted(name: bytes) -> T | None:
+            found = look_up(name)
+            (self._misses if found is None else self._hits).inc()
+            return found
+
+        return counted

@@ -1,0 +1,206 @@
+"""Where a tenant's keys are, and as whom to ask for them."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol, Self
+
+import boto3
+from botocore.config import Config
+
+from keygrove import names
+from keygrove.aws import Client, Cloud
+from keygrove.envelope.forks import PerProcess
+from keygrove.envelope.rows import State
+from keygrove.errors import InputError
+
+if TYPE_CHECKING:
+    from keygrove.blueprint.model import Blueprint
+
+#: Gives the boto3 session that acts for a tenant. It is asked at every fetch, so it should keep them.
+SessionFor = Callable[[str], Any]
+
+_KEPT_CLIENTS = 256
+# A request is waiting, so timeouts are short. `calls` does the retrying.
+_CONFIG = Config(
+    connect_timeout=2,
+    read_timeout=5,
+    retries={"mode": "standard", "total_max_attempts": 1},
+    max_pool_connections=32,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Route:
+    region: str
+    #: The regions whose mirrors of the key store may hold the tenant's rows.
+    replicas: tuple[str, ...]
+    table: str
+    #: The table's account, if it is not the caller's.
+    account: str | None = None
+    session: Callable[[], boto3.Session]
+    #: What a hierarchy file declares. The key store has its say too, and the stricter wins.
+    state: State = "active"
+    cache_seconds: int | None = None
+
+    def table_in(self, region: str) -> str:
+        if self.account is None:
+            return self.table
+        return f"arn:{names.partition_of(region)}:dynamodb:{region}:{self.account}:table/{self.table}"
+
+
+class Router(Protocol):
+    environment: str
+
+    def route(self, tenant: str, collection: str) -> Route: ...
+
+
+class Clients(PerProcess):
+    def _start(self) -> None:
+        self._lock = threading.Lock()
+        self.get = lru_cache(_KEPT_CLIENTS)(self._create)
+
+    def _create(self, session: boto3.Session, service: str, region: str) -> Client:
+        # boto3's clients can be shared between threads, but its sessions cannot.
+        with self._lock:
+            return session.client(service, region_name=region, config=_CONFIG)
+
+
+class AssumeRole(PerProcess):
+    """A `session` for a Keyring that assumes the application role for each tenant, and renews it in time.
+
+    `{tenant}` in `role_arn` stands for the tenant's id. Without it the role is a shared one, and the
+    session is tagged with `tenant_id`. `region` is the one whose STS is asked.
+    """
+
+    def __init__(self, role_arn: str, *, region: str) -> None:
+        if not role_arn.startswith("arn:") or ":role/" not in role_arn or role_arn.count(":") != 5:
+            raise InputError(f"{role_arn!r} is not the ARN of a role.")
+        self._role = role_arn
+        self._region = region
+
+    def _start(self) -> None:
+        self._cloud = Cloud()
+
+    def __call__(self, tenant: str) -> boto3.Session:
+        tag = None if "{tenant}" in self._role else tenant
+        return self._cloud.session(self._region, self._role.replace("{tenant}", tenant), tenant=tag)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(AssumeRole, region=self._region), (self._role,)
+
+
+class OwnCredentials(PerProcess):
+    """The process's own credentials, for every tenant."""
+
+    def _start(self) -> None:
+        self._session: boto3.Session | None = None
+
+    def __call__(self, _tenant: str) -> boto3.Session:
+        self._session = self._session or boto3.Session()
+        return self._session
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OwnCredentials, ()
+
+
+@dataclass
+class GivenSession:
+    session: boto3.Session
+
+    def __call__(self, _tenant: str) -> boto3.Session:
+        return self.session
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        raise InputError(
+            "A Keyring that was given a boto3 session cannot be pickled, since its credentials would travel.",
+            advice="Leave `session` out, or pass AssumeRole or a module-level function.",
+        )
+
+
+@dataclass
+class CellRouter:
+    """Every tenant is in the one cell."""
+
+    environment: str
+    table: str
+    account: str | None
+    region: str
+    replicas: tuple[str, ...]
+    session_for: SessionFor
+
+    def route(self, tenant: str, collection: str) -> Route:
+        return Route(
+            region=self.region,
+            replicas=self.replicas,
+            table=self.table,
+            account=self.account,
+            session=partial(self.session_for, tenant),
+        )
+
+
+#: Builds the way to AWS afresh, in a process that has none yet.
+Connect = Callable[[Path], Cloud]
+
+
+class BlueprintRouter(PerProcess):
+    """Finds each tenant's cell, and acts as the application role that serves the collection."""
+
+    def __init__(self, file: Path, environment: str, connect: Connect) -> None:
+        self.environment = environment
+        self._file = file.absolute()
+        self._connect = connect
+
+    @classmethod
+    def of(cls, blueprint: Blueprint, connect: Connect, cloud: Cloud | None = None) -> Self:
+        router = cls(blueprint.file, blueprint.environment, connect)
+        router._blueprint, router._cloud = blueprint, cloud
+        return router
+
+    def _start(self) -> None:
+        self._lock = threading.Lock()
+        self._cloud: Cloud | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BlueprintRouter, (self._file, self.environment, self._connect)
+
+    @cached_property
+    def _blueprint(self) -> Blueprint:
+        return read_blueprint(self._file, self.environment)
+
+    def route(self, tenant: str, collection: str) -> Route:
+        declared = self._blueprint.tenant(tenant)
+        if collection not in declared.collections:
+            raise InputError(
+                f"Tenant {tenant} has no collection key for {collection!r}.",
+                advice=f"It has: {', '.join(declared.collections) or 'none'}. S3 encrypts S3 collections.",
+            )
+        cell = self._blueprint.cell(declared.cell)
+        application = next((app for app in declared.applications if app.serves(collection)), None)
+
+        def session() -> boto3.Session:
+            if application is None:
+                raise InputError(f"No application role serves {tenant}'s collection {collection!r}.")
+            with self._lock:
+                cloud = self._cloud = self._cloud or self._connect(self._file)
+            return cloud.session(cell.region, application.arn, tenant=tenant if application.shared else None)
+
+        return Route(
+            region=cell.region,
+            replicas=declared.key.replicas,
+            table=cell.table.name,
+            session=session,
+            state=declared.state,
+            cache_seconds=self._blueprint.collections[collection].cache_seconds,
+        )
+
+
+def read_blueprint(file: Path, environment: str | None) -> Blueprint:
+    # Here and not at the top, since a production keyring needs no YAML, pydantic or Jinja.
+    from keygrove.blueprint.build import load_blueprint
+
+    return load_blueprint(file, environment)

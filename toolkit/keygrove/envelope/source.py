@@ -1,0 +1,175 @@
+"""Finding one collection's keys: in the cache, or else through the key store and KMS."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
+
+from keygrove.context import collection_key_context
+from keygrove.envelope import errors
+from keygrove.envelope.cache import Entry, KeyCache
+from keygrove.envelope.calls import OutageError, call
+from keygrove.envelope.cipher import KEY_SIZE, Key
+from keygrove.envelope.format import Scope, fields
+from keygrove.envelope.routes import Clients, Route
+from keygrove.envelope.rows import ActivePointer, CollectionKeys, KeyVersion, State, TenantState
+from keygrove.envelope.store import KeyStore
+from keygrove.errors import KeygroveError
+
+if TYPE_CHECKING:
+    from keygrove.envelope.metrics import Metrics
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Runtime:
+    """What all the collections of one keyring share."""
+
+    cache: KeyCache
+    clients: Clients
+    cache_seconds: float | None
+    metrics: Metrics | None
+
+
+def cache_name(scope: Scope) -> bytes:
+    """The name of a scope's active key. Followed by an envelope's first bytes, that of any of its keys."""
+    return fields(scope.tenant, scope.collection, scope.subject)
+
+
+class KeySource:
+    def __init__(self, runtime: Runtime, route: Route, scope: Scope) -> None:
+        self.runtime = runtime
+        self.route = route
+        self.scope = scope
+        self.name = cache_name(scope)
+
+    def key(self, version: str | None = None) -> Entry:
+        """A version of the collection key; by default the active one."""
+        name = self.name + self.scope.key_name(version) if version else self.name
+        return self.runtime.cache.load(name, partial(self._fetch, version))
+
+    def fresh_key(self) -> Entry:
+        """The active version, asked for whatever the cache holds. A refusal evicts the collection's keys."""
+        try:
+            entry = self._fetch(None)
+        except (errors.ThrottledError, errors.UnavailableError):
+            raise
+        except KeygroveError:
+            self.runtime.cache.drop(fields(self.scope.tenant, self.scope.collection))
+            raise
+        self.runtime.cache.drop(self.name)
+        return self.runtime.cache.load(self.name, lambda: entry)
+
+    def pointer(self) -> ActivePointer:
+        """As the home region has it, since it is wanted before a write."""
+        return self._pointer(self.in_store(self.route.region, "read the keys", self._rows))
+
+    def in_store(self, region: str, action: str, use: Callable[[KeyStore], T]) -> T:
+        def request() -> T:
+            client = self.runtime.clients.get(self.route.session(), "dynamodb", region)
+            return use(KeyStore(client, self.route.table_in(region)))
+
+        return call(f"{action} of {self.scope} in {region}", request)
+
+    def read(self, action: str, use: Callable[[KeyStore], T]) -> T:
+        """Read from the key store, or during an outage from a mirror."""
+        home = self.route.region
+
+        def read_in(region: str) -> T:
+            try:
+                return self.in_store(region, action, use)
+            except errors.KeyNotFoundError as error:
+                if region == home:
+                    raise
+                # A mirror may lag, and holds only replicated tenants, so what it lacks proves nothing.
+                raise OutageError(error.message) from error
+
+        return _first_available([home, *self.route.replicas], read_in)
+
+    def _fetch(self, wanted: str | None) -> Entry:
+        began = self.runtime.cache.clock()
+        self._require_active(self.route.state)
+        pointer, version = self.read("read the keys", partial(self._find, wanted))
+        regions = [version.key_arn.split(":")[3], *version.replicas]
+        key, region = _first_available(regions, lambda region: (self._unwrap(version, region), region))
+        limits = (pointer.cache_seconds, self.route.cache_seconds, self.runtime.cache_seconds)
+        lifetime = min(limit for limit in limits if limit is not None)
+        return Entry(key, began + lifetime, lifetime, version.created, region, [self.name + key.name])
+
+    def _rows(self, store: KeyStore) -> CollectionKeys:
+        return CollectionKeys.read(store, self.scope.tenant, self.scope.collection)
+
+    def _find(self, wanted: str | None, store: KeyStore) -> tuple[ActivePointer, KeyVersion]:
+        self._require_active(TenantState.read(store, self.scope.tenant).state)
+        rows = self._rows(store)
+        pointer = self._pointer(rows)
+        version = rows.versions.get(wanted or pointer.version)
+        if version is None:
+            raise errors.KeyNotFoundError(
+                f"{self.scope} has no key version {wanted or pointer.version}.",
+                advice="Either the envelope was altered, or the key store needs restoring from a backup.",
+            )
+        if version.erased:
+            raise errors.ShreddedError(
+                f"Key version {version.id} of {self.scope} was erased on {version.erased:%Y-%m-%d}."
+            )
+        return pointer, version
+
+    def _pointer(self, rows: CollectionKeys) -> ActivePointer:
+        if rows.pointer is None:
+            raise errors.KeyNotFoundError(
+                f"The key store has no key for {self.scope}.",
+                advice="Check the tenant, collection and cell; for a new one, run `keygrove keys sync`.",
+            )
+        return rows.pointer
+
+    def _require_active(self, state: State) -> None:
+        tenant = f"Tenant {self.scope.tenant} of {self.scope.environment}"
+        if state == "suspended":
+            raise errors.TenantSuspendedError(f"{tenant} is suspended.")
+        if state == "shredding":
+            raise errors.PendingDeletionError(
+                f"{tenant} is being shredded, and its keys are pending deletion."
+            )
+        if state == "shredded":
+            raise errors.ShreddedError(f"{tenant} has been shredded.")
+
+    def _unwrap(self, version: KeyVersion, region: str) -> Key:
+        scope, metrics = self.scope, self.runtime.metrics
+
+        def request() -> bytes:
+            kms = self.runtime.clients.get(self.route.session(), "kms", region)
+            with (
+                metrics.kms_request("Decrypt", version.key_alias, scope.environment)
+                if metrics
+                else nullcontext()
+            ):
+                reply = kms.decrypt(
+                    CiphertextBlob=version.wrapped,
+                    # Without it, the ciphertext would choose the key.
+                    KeyId=version.key_arn_in(region),
+                    EncryptionContext=collection_key_context(
+                        scope.environment, scope.tenant, scope.collection
+                    ),
+                )
+            return bytes(reply["Plaintext"])
+
+        secret = call(f"unwrap key version {version.id} of {scope} in {region}", request)
+        if len(secret) != KEY_SIZE:
+            raise errors.TamperedError(f"Key version {version.id} of {scope} is not a 256-bit key.")
+        return Key(scope, version.id, secret)
+
+
+def _first_available(regions: Iterable[str], attempt: Callable[[str], T]) -> T:
+    """Goes on to the next region after an outage, and never after an answer."""
+    outages = []
+    for region in dict.fromkeys(regions):
+        try:
+            return attempt(region)
+        except OutageError as outage:
+            outages.append(outage)
+    raise errors.UnavailableError(" ".join(outage.message for outage in outages)) from outages[0]

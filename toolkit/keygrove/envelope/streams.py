@@ -1,0 +1,100 @@
+"""Callers' streams and files."""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO, NamedTuple, Protocol
+
+from keygrove.envelope import format
+from keygrove.envelope.cipher import Reader, read_fully
+from keygrove.envelope.store import ConflictError
+from keygrove.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+class Writer(Protocol):
+    def write(self, data: bytes, /) -> int | None: ...
+
+
+class Opened(NamedTuple):
+    """An envelope of either form, as a binary one."""
+
+    #: The header and the commitment.
+    start: bytes
+    chunks: Reader
+    was_json: bool
+
+
+class Joined:
+    """Reads a series of pieces as one stream."""
+
+    def __init__(self, pieces: Iterable[bytes]) -> None:
+        self._pieces = filter(None, pieces)
+        self._piece = io.BytesIO()
+
+    def read(self, size: int, /) -> bytes:
+        if data := self._piece.read(size):
+            return data
+        self._piece = io.BytesIO(next(self._pieces, b""))
+        return self._piece.read(size)
+
+
+def open_envelope(source: Reader) -> Opened:
+    start = read_fully(source, format.CHUNKS_START)
+    if not format.may_be_json(start):
+        format.read_header(start)
+        return Opened(start, source, was_json=False)
+    binary = io.BytesIO(format.from_json(start + read_fully(source, format.JSON_LIMIT)))
+    return Opened(binary.read(format.CHUNKS_START), binary, was_json=True)
+
+
+def pieces_of(source: Reader) -> Iterator[bytes]:
+    while piece := read_fully(source, format.CHUNK_SIZE):
+        yield piece
+
+
+def write_all(sink: Writer, pieces: Iterable[bytes]) -> None:
+    for piece in pieces:
+        written = sink.write(piece)
+        # An unbuffered file or socket may take only a part. Many other sinks return nothing at all.
+        while written is not None and written < len(piece):
+            piece = piece[written:]
+            written = sink.write(piece)
+        if written is None and piece and isinstance(sink, io.RawIOBase):
+            raise InputError("The sink must be a blocking stream.")
+
+
+def open_file(path: PathLike) -> BinaryIO:
+    try:
+        return Path(path).open("rb")
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+
+
+def keep_owner(old: BinaryIO, new: BinaryIO) -> None:
+    """Or a rewrap run by root would take a file away from the application that reads it."""
+    was, now = os.fstat(old.fileno()), os.fstat(new.fileno())
+    if (was.st_uid, was.st_gid) != (now.st_uid, now.st_gid):
+        try:
+            os.fchown(new.fileno(), was.st_uid, was.st_gid)
+        except PermissionError as error:
+            raise InputError(f"Cannot keep the owner of {old.name}.", advice="Run as its owner.") from error
+
+
+def watch(path: Path, opened: BinaryIO) -> Callable[[], None]:
+    """A check that nobody has since written to the open file, or put another in its place."""
+    before = _identity(os.fstat(opened.fileno()))
+
+    def require_unchanged() -> None:
+        if not path.exists() or _identity(path.stat()) != before:
+            raise ConflictError(f"{path} changed while it was being re-wrapped, so it was left alone.")
+
+    return require_unchanged
+
+
+def _identity(status: os.stat_result) -> tuple[int, ...]:
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
