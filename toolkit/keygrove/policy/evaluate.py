@@ -111,20 +111,20 @@ def _lists(globs: tuple[str, ...], action: str) -> bool:
 def _rules(policy: Policy, action: str, terms: Terms | None) -> list[Rule]:
     """`terms` is None for an identity policy."""
     needs_resource = terms is None or terms.names_resources
-    slot = (action, terms is None, needs_resource)
+    slot = (terms is None, needs_resource)
     if slot not in policy.memo:
         variables = policy.version == "2012-10-17"
         policy.memo[slot] = [
-            Rule(s, _checks(s, variables), terms is None, f"{_title(s)} of {policy.name}")
+            Rule(
+                s, _checks(s, variables), terms is None, f"statement {s.sid or s.index + 1} of {policy.name}"
+            )
             for s in policy.statements
-            if covers(s, action) and s.effect in ("Allow", "Deny") and (s.resources or not needs_resource)
+            if s.effect in ("Allow", "Deny") and (s.resources or not needs_resource)
         ]
-    rules: list[Rule] = policy.memo[slot]
+    if (slot, action) not in policy.memo:
+        policy.memo[slot, action] = [rule for rule in policy.memo[slot] if covers(rule.statement, action)]
+    rules: list[Rule] = policy.memo[slot, action]
     return rules
-
-
-def _title(statement: Statement) -> str:
-    return f"statement {statement.sid or statement.index + 1}"
 
 
 def _checks(statement: Statement, variables: bool) -> tuple[Check, ...]:

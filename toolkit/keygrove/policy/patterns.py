@@ -22,8 +22,18 @@ class Variable:
     default: str | None = None
 
 
+@dataclass(frozen=True)
+class Run:
+    """One of these characters, or any number of them. Only the solver needs this, to say what an ARN is."""
+
+    characters: str
+    repeated: bool = False
+
+
+Piece = str | Wild | Variable | Run
+
 #: A string piece stands for itself, whatever it holds. No two strings are adjacent, and none is empty.
-Pattern = tuple[str | Wild | Variable, ...]
+Pattern = tuple[Piece, ...]
 
 #: An ARN has six parts, and only the last may hold a colon.
 ARN_COLONS = 5
@@ -32,7 +42,7 @@ _SYNTAX = re.compile(r"\$\{(?:([*?$])|([^${},']+)(?:,\s*'([^']*)'\s*)?)\}|([*?])
 
 
 def parse_pattern(text: str, *, wildcards: bool, variables: bool) -> Pattern:
-    pieces: list[str | Wild | Variable] = []
+    pieces: list[Piece] = []
     done = 0
     for found in _SYNTAX.finditer(text) if variables else re.finditer(r"()()()([*?])", text):
         escaped, key, default, wild = found.groups()
@@ -45,8 +55,8 @@ def parse_pattern(text: str, *, wildcards: bool, variables: bool) -> Pattern:
     return joined([*pieces, text[done:]])
 
 
-def joined(pieces: Iterable[str | Wild | Variable]) -> Pattern:
-    pattern: list[str | Wild | Variable] = []
+def joined(pieces: Iterable[Piece]) -> Pattern:
+    pattern: list[Piece] = []
     for piece in pieces:
         last = pattern[-1] if pattern else None
         if isinstance(piece, str) and isinstance(last, str):
@@ -74,13 +84,13 @@ def matcher(pattern: Pattern, *, fold: bool = False, arn: bool = False) -> Calla
 
     With `arn`, a wildcard in any part but the pattern's last stays inside that part.
     """
-    parts = _parts(pattern) if arn else [list(pattern)]
+    parts = arn_parts(pattern) if arn else [list(pattern)]
     expressions = [_expression(part, "[^:]", fold) for part in parts[:-1]]
     return re.compile(":".join([*expressions, _expression(parts[-1], ".", fold)]), re.DOTALL).fullmatch
 
 
-def _parts(pattern: Pattern) -> list[list[str | Wild | Variable]]:
-    parts: list[list[str | Wild | Variable]] = [[]]
+def arn_parts(pattern: Pattern) -> list[list[Piece]]:
+    parts: list[list[Piece]] = [[]]
     for piece in pattern:
         if isinstance(piece, str):
             piece, *later = piece.split(":", ARN_COLONS + 1 - len(parts))
@@ -91,11 +101,13 @@ def _parts(pattern: Pattern) -> list[list[str | Wild | Variable]]:
     return parts
 
 
-def _expression(part: list[str | Wild | Variable], anything: str, fold: bool) -> str:
+def _expression(part: list[Piece], anything: str, fold: bool) -> str:
     chunks = [""]
     for piece in part:
         if piece is Wild.ANY:
             chunks.append("")
+        elif isinstance(piece, Run):
+            chunks[-1] += f"[{re.escape(piece.characters)}]{'*' if piece.repeated else ''}"
         elif not isinstance(piece, str):
             chunks[-1] += anything
         elif fold:
