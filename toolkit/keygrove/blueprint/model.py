@@ -81,12 +81,15 @@ class Grant:
 
 @dataclass(frozen=True, slots=True)
 class IamPolicy:
-    """The least that one duty needs in one account. The stack creates it as a managed policy."""
+    """A managed policy that the stack creates. `Role.policies` says which roles need it."""
 
-    name: str
     arn: str
     duty: Duty
     document: Document
+
+    @property
+    def name(self) -> str:
+        return self.arn.rsplit("/", 1)[1]
 
 
 @dataclass(frozen=True, slots=True)
@@ -177,6 +180,13 @@ class Tenant:
     keys: tuple[Key, ...]
     grants: tuple[Grant, ...]
     line: int
+    #: The statements that the customer adds to their key's policy, by the key's ARN.
+    customer_policies: Mapping[str, Document] = field(default_factory=dict)
+
+    @property
+    def replicas(self) -> tuple[str, ...]:
+        """The other regions that hold one of its keys, current or retiring, and so may hold its rows."""
+        return tuple(sorted({key.region for key in self.keys if key.primary_region}))
 
     @property
     def deployed(self) -> bool:
@@ -284,7 +294,7 @@ class Blueprint:
     collections: Mapping[str, Collection]
     #: In deployment order: the environment's own cell first, and each `iam_stack` before those that need it.
     cells: tuple[Cell, ...]
-    bucket_policies: tuple[BucketPolicy, ...] = field(default=())
+    bucket_policies: tuple[BucketPolicy, ...]
 
     @cached_property
     def tenants(self) -> Mapping[str, Tenant]:

@@ -1,0 +1,47 @@
+"""A cell's key store and its mirrors, and the policies of the buckets that hold S3 collections."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+
+from keygrove import names
+from keygrove.blueprint.model import BucketPolicy, Cell, Table, Tenant
+from keygrove.blueprint.site import Site
+from keygrove.blueprint.templates import Templates
+
+
+def tables(site: Site, tenants: Collection[Tenant]) -> Iterator[Table]:
+    """A global table would copy every tenant's rows, so a replica region gets a table of its own."""
+    cell = site.cell
+    name = names.table_name(site.name, cell.environment, cell.name)
+    mirrored = defaultdict(list)
+    for tenant in tenants:
+        for region in tenant.replicas:
+            mirrored[region].append(tenant)
+    for region, held in ((cell.region, tenants), *sorted(mirrored.items())):
+        arn = f"arn:{cell.partition}:dynamodb:{region}:{cell.account}:table/{name}"
+        policy = site.policy("table", table=arn, shared_rows=_shared_rows(held))
+        yield Table(name, arn, region, mirror=region != cell.region, policy=policy)
+
+
+def _shared_rows(tenants: Iterable[Tenant]) -> list[tuple[str, list[str]]]:
+    rows = defaultdict(list)
+    for tenant in tenants:
+        for share in tenant.shares if tenant.deployed else ():
+            rows[share.principal].append(names.partition_key("state", tenant.id))
+            for collection in share.collections:
+                rows[share.principal].append(names.partition_key("key", tenant.id, collection))
+                rows[share.principal].append(names.partition_key("subject", tenant.id, collection))
+    return sorted(rows.items())
+
+
+def bucket_policies(templates: Templates, cells: Iterable[Cell]) -> Iterator[BucketPolicy]:
+    buckets: dict[str, dict[str, str]] = defaultdict(dict)
+    for key in (key for cell in cells for key in cell.keys):
+        if key.s3_prefix and not key.retiring:
+            bucket = key.s3_prefix.split(":::")[1].split("/")[0]
+            # A prefix without {region} is the same for the replicas, and takes the primary, which is first.
+            buckets[bucket].setdefault(key.s3_prefix, f"<{key.alias} in {key.region}>")
+    for bucket, prefixes in sorted(buckets.items()):
+        yield BucketPolicy(bucket, templates.render("bucket", prefixes=sorted(prefixes.items())))

@@ -1,0 +1,134 @@
+"""Renders the policy templates. A file in `policies/` beside the hierarchy overrides ours of the same name."""
+
+from __future__ import annotations
+
+import json
+import re
+import traceback
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from jinja2 import FunctionLoader, StrictUndefined, TemplateSyntaxError, Undefined
+from jinja2.sandbox import SandboxedEnvironment
+
+from keygrove import context, files, names
+from keygrove.blueprint.model import Application, Document
+from keygrove.errors import Fault, InputError, InvalidFileError
+from keygrove.policy.canonical import canonical_statement
+from keygrove.resources import shipped
+
+_MAX_TEMPLATE_BYTES = 1 << 20
+_OWN_TENANT = f"${{aws:PrincipalTag/{context.TENANT_TAG}}}"
+# A JSON string cannot hold a line break, so this never touches a value.
+_LAST_COMMA = re.compile(r",[ \t]*\n\s*(?=[]}])")
+
+_GLOBALS = {
+    "TENANT": f"kms:EncryptionContext:{context.TENANT}",
+    "ENVIRONMENT": f"kms:EncryptionContext:{context.ENVIRONMENT}",
+    "COLLECTION": f"kms:EncryptionContext:{context.COLLECTION}",
+    "PURPOSE": f"kms:EncryptionContext:{context.PURPOSE}",
+    "SCHEMA": f"kms:EncryptionContext:{context.SCHEMA}",
+    "SCHEMA_VERSION": context.SCHEMA_VERSION,
+    "COLLECTION_KEY": context.COLLECTION_KEY,
+    "KEY_MATERIAL": context.KEY_MATERIAL,
+    "TAG": context.TENANT_TAG,
+    "TENANT_TAG": f"aws:PrincipalTag/{context.TENANT_TAG}",
+    "OWN_TENANT": _OWN_TENANT,
+    "HIERARCHY_TAG_NAME": names.TAG_HIERARCHY,
+    "HIERARCHY_TAG": f"aws:ResourceTag/{names.TAG_HIERARCHY}",
+    "ENVIRONMENT_TAG": f"aws:ResourceTag/{names.TAG_ENVIRONMENT}",
+    "LEGACY_TAG": f"aws:ResourceTag/{names.TAG_LEGACY_DECRYPT}",
+    "row": names.partition_key,
+}
+
+
+def _unknown(value: object) -> str:
+    if isinstance(value, Undefined):
+        return str(value)  # raises, naming the variable
+    raise TypeError(f"{type(value).__name__} cannot be written as JSON")
+
+
+def _arns(applications: Iterable[Application]) -> list[str]:
+    return [application.arn for application in applications]
+
+
+_FILTERS = {
+    "json": json.JSONEncoder(default=_unknown).encode,
+    "arns": _arns,
+    "by_tag": lambda arn: arn.replace("{tenant}", _OWN_TENANT),
+    "any_tenant": lambda arn: arn.replace("{tenant}", "*"),
+}
+
+
+class Templates:
+    """The templates of one workspace, for one environment."""
+
+    def __init__(self, workspace: Path, name: str, environment: str, partition: str) -> None:
+        self._folders = (workspace / "policies", shipped("policies"))
+        self._partition = partition
+        self._common = {"name": name, "environment": environment, "partition": partition}
+        # Sandboxed, because CI renders the templates of a pull request before anyone has read them.
+        self._jinja = SandboxedEnvironment(
+            loader=FunctionLoader(self._source),
+            undefined=StrictUndefined,
+            extensions=["jinja2.ext.do"],
+            auto_reload=False,
+        )
+        self._jinja.globals.update(_GLOBALS)
+        self._jinja.filters.update(_FILTERS)
+        self._jinja.tests["arn"] = lambda principal: principal.startswith("arn:")
+        # Most statements are the same in every tenant's policy, so one copy serves them all.
+        self._statements: dict[str, Document] = {}
+
+    def render(self, template: str, *, extra: Iterable[Document] = (), **values: Any) -> Document:
+        """A policy in canonical form. `extra` statements are users' text, and never pass through Jinja."""
+        template += ".json.j2"
+        try:
+            text = self._jinja.get_template(template).render(self._common, **values)
+            policy = json.loads(_LAST_COMMA.sub("", text), object_pairs_hook=_without_duplicates)
+            return {**policy, "Statement": [self._canonical(s) for s in (*policy["Statement"], *extra)]}
+        except InputError:
+            raise
+        except Exception as error:  # a user's template can fail in any way that Python can
+            raise InvalidFileError([self._fault(template, error)]) from error
+
+    def _canonical(self, statement: Document) -> Document:
+        text = repr(statement)
+        if text not in self._statements:
+            self._statements[text] = canonical_statement(statement, self._partition)
+        return self._statements[text]
+
+    def _path(self, template: str) -> Path | None:
+        paths = (folder / Path(template).name for folder in self._folders)
+        return next((path for path in paths if path.is_file()), None)
+
+    def _source(self, template: str) -> tuple[str, str, None] | None:
+        if (path := self._path(template)) is None:
+            return None
+        return (
+            files.decode(files.read_bytes(path, limit=_MAX_TEMPLATE_BYTES), str(path)).text,
+            str(path),
+            None,
+        )
+
+    def _fault(self, template: str, error: Exception) -> Fault:
+        file, line, problem = str(self._path(template)), 1, f"{type(error).__name__}: {error}"
+        if isinstance(error, TemplateSyntaxError):
+            file, line, problem = error.filename or file, error.lineno, error.message or problem
+        elif isinstance(error, json.JSONDecodeError):
+            problem = f"what it renders is not JSON ({error.msg}), near {error.doc[error.pos :][:60]!r}"
+        for frame in traceback.extract_tb(error.__traceback__):
+            if frame.filename.endswith(".j2"):
+                file, line = frame.filename, frame.lineno or 1
+        return Fault(file, line, f"this template fails: {problem}", "mend it, or delete it to use keygrove's")
+
+
+def _without_duplicates(pairs: list[tuple[str, Any]]) -> Document:
+    result = dict(pairs)
+    if len(result) < len(pairs):
+        keys = [key for key, _ in pairs]
+        raise ValueError(
+            f"it renders {next(key for key in keys if keys.count(key) > 1)!r} twice in one object"
+        )
+    return result

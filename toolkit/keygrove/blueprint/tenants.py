@@ -1,0 +1,80 @@
+"""One tenant: its keys, its readers and its grants."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from keygrove.blueprint.grants import customer_grants, share_grants
+from keygrove.blueprint.keys import tenant_keys
+from keygrove.blueprint.model import Application, Document, Share, Tenant, TenantKey
+from keygrove.blueprint.site import Site
+from keygrove.hierarchy.cells import split_collections
+from keygrove.hierarchy.model import KeySpec, TenantSpec
+
+
+def build_tenant(site: Site, tenant_id: str, spec: TenantSpec) -> Tenant:
+    collections = split_collections(spec.collections, site.hierarchy.spec.collections)[0]
+    earlier = sorted(spec.retiring, key=lambda key: key.generation)
+    tenant = Tenant(
+        id=tenant_id,
+        cell=site.cell.name,
+        state=spec.state,
+        direct_use=spec.direct_use,
+        collections=collections,
+        key=_tenant_key(site, tenant_id, spec),
+        retiring=tuple(_tenant_key(site, tenant_id, key) for key in earlier),
+        applications=tuple(_own(application, tenant_id) for application in site.operators.applications),
+        shares=tuple(
+            Share(
+                share.principal, share.access, tuple(sorted(share.collections or collections)), share.revision
+            )
+            for share in sorted(spec.shares, key=lambda share: share.principal)
+        ),
+        keys=(),
+        grants=(),
+        line=site.hierarchy.document.line(site.cell.tenant_location(tenant_id)),
+    )
+    specs: list[KeySpec] = [key for key in (spec, *earlier) if key.isolation != "pooled"]
+    if not specs:
+        return replace(tenant, direct_use=False)
+    if spec.state == "shredded":
+        return tenant
+    dedicated = (key for key in specs if key.isolation == "dedicated")
+    tenant = replace(tenant, keys=tuple(k for key in dedicated for k in tenant_keys(site, tenant, spec, key)))
+    theirs = (g for key in specs if key.isolation == "customer" for g in customer_grants(site, tenant, key))
+    tenant = replace(tenant, grants=(*share_grants(site, tenant), *theirs))
+    return replace(tenant, customer_policies=_customer_policies(site, tenant))
+
+
+def _customer_policies(site: Site, tenant: Tenant) -> dict[str, Document]:
+    policies = {}
+    for key in (tenant.key, *tenant.retiring):
+        if key.key_arn:
+            grants = [grant for grant in tenant.grants if grant.key_arn == key.key_arn]
+            policies[key.key_arn] = site.policy(
+                "customer",
+                tenant=tenant.id,
+                grant=key.grant,
+                grantees=[grant.grantee for grant in grants],
+                grant_operations=[operation for grant in grants for operation in grant.operations],
+            )
+    return policies
+
+
+def _tenant_key(site: Site, tenant_id: str, spec: KeySpec) -> TenantKey:
+    if spec.isolation == "customer":
+        return TenantKey("customer", spec.generation, None, None, spec.key_arn, spec.grant, ())
+    if spec.isolation == "pooled":
+        pool = site.cell.pool
+        alias = site.alias("pool", site.cell.name, generation=pool.generation)
+        return TenantKey("pooled", spec.generation, alias, pool.material, None, None, ())
+    alias = site.alias("tenant", tenant_id, generation=spec.generation)
+    replicas = tuple(sorted(spec.replicas))
+    return TenantKey("dedicated", spec.generation, alias, spec.material, None, None, replicas)
+
+
+def _own(application: Application, tenant_id: str) -> Application:
+    if application.shared:
+        return application
+    trust = application.trust and tuple(t.replace("{tenant}", tenant_id) for t in application.trust)
+    return Application(application.arn.replace("{tenant}", tenant_id), False, application.collections, trust)

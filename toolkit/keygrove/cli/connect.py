@@ -1,0 +1,38 @@
+"""Opens a workspace on AWS or on the sandbox."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from keygrove.aws import Cloud
+from keygrove.blueprint.build import load_blueprint
+from keygrove.cli.console import ask, progress
+from keygrove.operations.workspace import Workspace
+
+if TYPE_CHECKING:
+    from keygrove.deploy.engine import Engine
+
+
+def _ask_mfa(role: str) -> tuple[str, str]:
+    instead = f"Run it in a terminal, or with credentials that are already {role}."
+    return ask(f"MFA device ARN, to assume {role}:", instead=instead), ask("MFA code:", instead=instead)
+
+
+@contextmanager
+def open_workspace(file: Path, env: str | None, sandbox: bool) -> Iterator[Workspace]:
+    blueprint = load_blueprint(file, env)
+
+    def engine() -> Engine:
+        raise NotImplementedError
+
+    if not sandbox:
+        yield Workspace(blueprint, Cloud(mfa_prompt=_ask_mfa), engine, progress)
+        return
+
+    from keygrove.sandbox.local import Sandbox
+
+    with Sandbox.beside(file) as local:
+        yield Workspace(blueprint, local.cloud, engine, progress)

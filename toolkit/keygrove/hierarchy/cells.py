@@ -1,0 +1,116 @@
+"""An environment's cells, with what each inherits from the environment filled in."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from keygrove import names
+from keygrove.hierarchy.document import Location
+from keygrove.hierarchy.model import (
+    CollectionSpec,
+    EnvironmentSpec,
+    RoleSpec,
+    RolesSpec,
+    RootSpec,
+    SharedKeySpec,
+    TenantSpec,
+)
+
+
+@dataclass(frozen=True)
+class ResolvedCell:
+    environment: str
+    name: str | None
+    account: str
+    region: str
+    roles: RolesSpec
+    root: RootSpec | None
+    pool: SharedKeySpec
+    alarm_topic: str | None
+    owns_iam: bool
+    tenants: dict[str, TenantSpec]
+    location: Location
+    roles_location: Location
+
+    @property
+    def stack(self) -> str:
+        return names.stack_name(self.environment, self.name)
+
+    @property
+    def partition(self) -> str:
+        return names.partition_of(self.region)
+
+    def role_arn(self, role: str) -> str:
+        return role if role.startswith("arn:") else f"arn:{self.partition}:iam::{self.account}:role/{role}"
+
+    def declared_roles(self) -> Iterator[tuple[str, RoleSpec, Location]]:
+        """Each role that the file names, with its duty."""
+        roles, at = self.roles, self.roles_location
+        for duty in ("deployer", "provisioner", "rotator"):
+            if role := getattr(roles, duty):
+                yield duty, role, (*at, duty)
+        for field in ("administrators", "auditors", "application"):
+            for index, role in enumerate(getattr(roles, field)):
+                yield field.removesuffix("s"), role, (*at, field, index)
+
+    def tenant_location(self, tenant: str) -> Location:
+        return ("environments", self.environment, "tenants", tenant)
+
+
+def resolve_cells(name: str, environment: EnvironmentSpec) -> list[ResolvedCell]:
+    """The environment's own cell, then the others by name. A tenant in an unknown cell is in none."""
+    at = ("environments", name)
+    tenants: dict[str | None, dict[str, TenantSpec]] = {cell: {} for cell in (None, *environment.cells)}
+    for tenant_id, tenant in sorted(environment.tenants.items()):
+        tenants.get(tenant.cell, {})[tenant_id] = tenant
+    topic_name = environment.alarm_topic and environment.alarm_topic.rsplit(":", 1)[-1]
+    accounts = [cell.account for cell in environment.cells.values()]
+    own = ResolvedCell(
+        environment=name,
+        name=None,
+        account=environment.account,
+        region=environment.region,
+        roles=environment.roles,
+        root=environment.root or RootSpec(),
+        pool=environment.pool or SharedKeySpec(),
+        alarm_topic=environment.alarm_topic,
+        owns_iam=True,
+        tenants=tenants[None],
+        location=at,
+        roles_location=(*at, "roles"),
+    )
+    others = [
+        ResolvedCell(
+            environment=name,
+            name=cell_name,
+            account=cell.account or own.account,
+            region=cell.region or own.region,
+            roles=cell.roles or own.roles,
+            root=cell.root,
+            pool=cell.pool or SharedKeySpec(),
+            alarm_topic=cell.alarm_topic or topic_name,
+            owns_iam=cell.owns_iam
+            or (cell.account not in (None, own.account) and accounts.count(cell.account) == 1),
+            tenants=tenants[cell_name],
+            location=(*at, "cells", cell_name),
+            roles_location=(*at, "cells", cell_name, "roles") if cell.roles else own.roles_location,
+        )
+        for cell_name, cell in sorted(environment.cells.items())
+    ]
+    return [own, *others]
+
+
+def split_collections(
+    listed: tuple[str, ...] | None, declared: dict[str, CollectionSpec]
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """A tenant's collections: those with keys in the key store, and the S3 ones."""
+    chosen = sorted(declared if listed is None else declared.keys() & listed)
+    stored = tuple(name for name in chosen if not declared[name].s3_prefix)
+    return stored, () if listed is None else tuple(name for name in chosen if name not in stored)
+
+
+def s3_prefix(template: str, environment: str, tenant: str, region: str) -> str:
+    """Collections are declared once for all environments, so the ARN takes the region's partition."""
+    path = template.split(":::", 1)[1].format(environment=environment, tenant=tenant, region=region)
+    return f"arn:{names.partition_of(region)}:s3:::{path}"

@@ -1,0 +1,128 @@
+"""What must have one owner: accounts, customers' keys, clusters and S3 prefixes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+from keygrove.hierarchy.cells import ResolvedCell, s3_prefix, split_collections
+from keygrove.hierarchy.checks.problem import Problem
+from keygrove.hierarchy.document import Location
+from keygrove.hierarchy.model import HierarchySpec, KeySpec, TenantSpec
+
+_BUCKET = re.compile(r"[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]")
+
+
+def check_sharing(spec: HierarchySpec, cells: Sequence[ResolvedCell]) -> Iterator[Problem]:
+    """`cells` are those of every environment."""
+    owners: dict[str, str] = {}
+    for cell in cells:
+        owner = owners.setdefault(cell.account, cell.environment)
+        if owner != cell.environment:
+            yield Problem(
+                (*cell.location, "account"),
+                f"environments {owner} and {cell.environment} are both in account {cell.account}",
+                "give each environment its own account; they must share nothing",
+            )
+    yield from _outsiders(cells, owners)
+    yield from _claimed_keys(cells, owners)
+    yield from _clusters(cells)
+    yield from _prefixes(spec, cells)
+
+
+def _outsiders(cells: Sequence[ResolvedCell], owners: dict[str, str]) -> Iterator[Problem]:
+    for cell in cells:
+        for _, role, at in cell.declared_roles():
+            for index, trusted in enumerate(role.trust or ()):
+                owner = owners.get(trusted.split(":")[4]) if trusted.startswith("arn:") else None
+                if owner not in (None, cell.environment):
+                    yield Problem(
+                        (*at, "trust", index),
+                        f"{role.name} trusts {trusted}, which is in environment {owner}",
+                        "trust a principal of this environment; they must share nothing",
+                    )
+        for tenant_id, tenant in cell.tenants.items():
+            for index, share in enumerate(tenant.shares):
+                if owner := owners.get(share.principal.split(":")[4]):
+                    yield Problem(
+                        (*cell.tenant_location(tenant_id), "shares", index),
+                        f"{share.principal} is in environment {owner}'s account, and shares are for outsiders",
+                        "for a service of your own, add an `application` with its `collections`",
+                    )
+
+
+def _keys(at: Location, tenant: TenantSpec) -> Iterator[tuple[Location, KeySpec]]:
+    yield at, tenant
+    for index, earlier in enumerate(tenant.retiring):
+        yield (*at, "retiring", index), earlier
+
+
+def _claimed_keys(cells: Sequence[ResolvedCell], owners: dict[str, str]) -> Iterator[Problem]:
+    claims: dict[tuple[str, str], str] = {}
+    for cell in cells:
+        for tenant_id, tenant in cell.tenants.items():
+            for at, key in _keys(cell.tenant_location(tenant_id), tenant):
+                if (arn := key.key_arn or key.adopted) is None:
+                    continue
+                here = (*at, "key_arn" if key.key_arn else "adopted")
+                # Replicas of a multi-Region key are the same key, so the region is left out.
+                *_, account, key_id = arn.split(":")
+                claimant = f"{tenant_id} (generation {key.generation}) in {cell.environment}"
+                if (first := claims.setdefault((account, key_id), claimant)) != claimant:
+                    yield Problem(
+                        here, f"one key is claimed by {first} and by {claimant}", "give each its own key"
+                    )
+                if key.key_arn and account in owners:
+                    yield Problem(
+                        here,
+                        f"{arn} is in environment {owners[account]}'s account, not a customer's",
+                        "use `keygrove adopt` for a key of your own",
+                    )
+
+
+def _clusters(cells: Sequence[ResolvedCell]) -> Iterator[Problem]:
+    users: dict[str, str] = {}
+    for cell in cells:
+        cluster = cell.root.cloudhsm.cluster_id if cell.root and cell.root.cloudhsm else None
+        if cluster and (user := users.setdefault(cluster, cell.stack)) != cell.stack:
+            yield Problem(
+                (*cell.location, "root", "cloudhsm"),
+                f"{user} already builds a key store on {cluster}, and a cluster can have only one",
+                "give that key store's `key_store_id` here instead",
+            )
+
+
+def _prefixes(spec: HierarchySpec, cells: Sequence[ResolvedCell]) -> Iterator[Problem]:
+    claims: dict[tuple[str, str], Location] = {}
+    buckets: dict[str, str] = {}
+    for cell in cells:
+        for tenant_id, tenant in cell.tenants.items():
+            at = (*cell.tenant_location(tenant_id), "collections")
+            for name in split_collections(tenant.collections or (), spec.collections)[1]:
+                template = spec.collections[name].s3_prefix or ""
+                for region in (cell.region, *tenant.replicas):
+                    prefix = s3_prefix(template, cell.environment, tenant_id, region)
+                    claims[prefix, f"{tenant_id}'s {name}"] = at
+                    bucket = prefix.split(":::")[1].split("/")[0]
+                    if not _BUCKET.fullmatch(bucket):
+                        yield Problem(
+                            at
+                            if "{tenant}" in template.split("/")[0]
+                            else ("collections", name, "s3_prefix"),
+                            f"{bucket} is not a name that S3 accepts for a bucket",
+                            "a bucket's name is 3 to 63 lower-case letters, digits, `.` and `-`",
+                        )
+                    if (owner := buckets.setdefault(bucket, cell.environment)) != cell.environment:
+                        yield Problem(
+                            ("collections", name, "s3_prefix"),
+                            f"environments {owner} and {cell.environment} would share the bucket {bucket}",
+                            "put {environment} in the bucket's name",
+                        )
+    for (outer, outer_owner), (inner, inner_owner) in pairwise(sorted(claims)):
+        if inner.startswith(outer):
+            yield Problem(
+                claims[inner, inner_owner],
+                f"{inner_owner} ({inner}) lies within {outer_owner} ({outer})",
+                "give the collections prefixes that cannot overlap",
+            )
