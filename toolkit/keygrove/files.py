@@ -74,13 +74,10 @@ def decode(data: bytes, name: str, *, fallback: str | None = None) -> Decoded:
 
 def _unmarked(data: bytes) -> str:
     """Our formats all begin with an ASCII character, so its zero bytes give the encoding away."""
-    zeros = tuple(byte == 0 for byte in data[:4])
-    return {
-        (False, True, True, True): "utf-32-le",
-        (True, True, True, False): "utf-32-be",
-        (False, True, False, True): "utf-16-le",
-        (True, False, True, False): "utf-16-be",
-    }.get(zeros, "utf-8")
+    zeros = "".join("x" if byte else "0" for byte in data[:4])
+    return {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(
+        zeros, "utf-8"
+    )
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from pathlib import Path
 from keygrove.blueprint.iam import account_policies, account_roles, tenant_roles
 from keygrove.blueprint.keys import shared_keys
 from keygrove.blueprint.limits import over_limits
-from keygrove.blueprint.model import Blueprint, Cell, CloudHsm, Collection, Table, Tenant
+from keygrove.blueprint.model import Blueprint, Cell, CloudHsm, Collection, IamPolicy, Table, Tenant
 from keygrove.blueprint.site import Site
 from keygrove.blueprint.tables import bucket_policies, tables
 from keygrove.blueprint.templates import Templates
@@ -23,15 +23,15 @@ def load_blueprint(path: Path | str, environment: str | None) -> Blueprint:
     return build_blueprint(load_hierarchy(path), environment)
 
 
-def load_blueprints(path: Path | str) -> list[Blueprint]:
-    return build_blueprints(load_hierarchy(path))
+def load_blueprints(path: Path | str, only: str | None = None) -> list[Blueprint]:
+    return build_blueprints(load_hierarchy(path), only)
 
 
-def build_blueprints(hierarchy: Hierarchy) -> list[Blueprint]:
-    """One for each environment, or the faults of them all."""
+def build_blueprints(hierarchy: Hierarchy, only: str | None = None) -> list[Blueprint]:
+    """One for each environment, or for `only` that one. The faults of them all are raised together."""
     blueprints: list[Blueprint] = []
     faults: list[Fault] = []
-    for environment in hierarchy.spec.environments:
+    for environment in [only] if only else hierarchy.spec.environments:
         try:
             blueprints.append(build_blueprint(hierarchy, environment))
         except InvalidFileError as error:
@@ -74,7 +74,8 @@ def _cell(site: Site, sites: list[Site], tenants: dict[str | None, dict[str, Ten
     cell = site.cell
     own = tenants[cell.name]
     in_account = [other for other in sites if other.cell.account == cell.account]
-    roles, policies = list(tenant_roles(site, own.values())), []
+    roles = list(tenant_roles(site, own.values()))
+    policies: list[IamPolicy] = []
     if cell.owns_iam:
         keys = [key for other in in_account for t in tenants[other.cell.name].values() for key in t.keys]
         roles[:0] = account_roles(in_account)
@@ -100,7 +101,7 @@ def _cell(site: Site, sites: list[Site], tenants: dict[str | None, dict[str, Ten
 
 
 def _cloudhsm(site: Site) -> CloudHsm | None:
-    if (spec := site.cell.root and site.cell.root.cloudhsm) is None:
+    if (spec := site.cell.cloudhsm) is None:
         return None
     return CloudHsm(
         key_store_name=f"{site.name}.{site.cell.stack}",

@@ -62,7 +62,7 @@ def tenant_roles(site: Site, tenants: Iterable[Tenant]) -> Iterator[Role]:
 
 
 def account_policies(sites: Sequence[Site], keys: Sequence[Key]) -> Iterator[IamPolicy]:
-    """A managed policy for each duty and each limited application. None of them grows with the number of tenants."""
+    """A managed policy for each duty and each limited application. None grows with the tenants."""
     site, cell = sites[0], sites[0].cell
     holders = _holders(sites)
     partition, account, prefix = cell.partition, cell.account, f"{site.name}.{cell.environment}."
@@ -86,7 +86,7 @@ def account_policies(sites: Sequence[Site], keys: Sequence[Key]) -> Iterator[Iam
         "rules": f"arn:{partition}:events:*:{account}:rule/keygrove.*",
         "has_adopted_keys": any(key.adopted for key in keys),
         "has_legacy_keys": any(key.legacy_decrypt for key in keys),
-        "has_cloudhsm": any(other.cell.root and other.cell.root.cloudhsm for other in sites),
+        "has_cloudhsm": any(other.cell.cloudhsm for other in sites),
     }
     for duty in get_args(Duty):
         yield IamPolicy(_policy_arn(site, duty), duty, site.policy(f"iam-{duty}", **values))

@@ -40,11 +40,9 @@ def _generations(site: Site, tier: Tier, spec: SharedKeySpec, default_days: int)
 
 def tenant_keys(site: Site, tenant: Tenant, declared: TenantSpec, spec: KeySpec) -> Iterator[Key]:
     """The keys of one dedicated generation, `spec`: the tenant key, then one for each S3 collection."""
-    policy = site.policy(
-        "tenant",
-        extra=[statement.model_dump() for statement in declared.statements],
-        tenant=tenant.id,
-        applications=tenant.applications,
+    policy = site.tenant_policy(
+        tenant.id,
+        [statement.model_dump() for statement in declared.statements],
         shares=tenant.shares,
         grant_operations=[op for share in tenant.shares for op in share_operations(share, tenant)],
         direct_use=tenant.direct_use,

@@ -15,6 +15,7 @@ Tier = Literal["root", "pool", "tenant", "collection"]
 Material = Literal["kms", "cloudhsm", "root", "imported"]
 Isolation = Literal["dedicated", "pooled", "customer"]
 State = Literal["active", "suspended", "shredding", "shredded"]
+Mfa = Literal["trust-policy", "key-policy", "identity-provider"]
 Duty = Literal["deployer", "administrator", "auditor", "provisioner", "rotator", "application"]
 
 
@@ -63,7 +64,7 @@ class Key:
 
 @dataclass(frozen=True, slots=True)
 class Grant:
-    """A grant with an EncryptionContextSubset constraint: on our key (`alias`) or a customer's (`key_arn`)."""
+    """A grant with an EncryptionContextSubset constraint, on our key (`alias`) or theirs (`key_arn`)."""
 
     name: str
     tenant: str
@@ -247,7 +248,7 @@ class Cell:
     region: str
     operators: Operators
     #: Where the provisioner's MFA is enforced.
-    mfa: Literal["trust-policy", "key-policy", "identity-provider"]
+    mfa: Mfa
     cloudhsm: CloudHsm | None
     #: The SNS topic for alarms, by region; empty for none.
     alarm_topics: Mapping[str, str]

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from keygrove import names
-from keygrove.blueprint.model import Application, Document, Operators
-from keygrove.blueprint.templates import Templates
+from keygrove.blueprint.model import Application, Document, Mfa, Operators
+from keygrove.blueprint.templates import STENCIL_TENANT, Templates
 from keygrove.hierarchy.cells import ResolvedCell
 from keygrove.hierarchy.load import Hierarchy
 from keygrove.hierarchy.model import RoleSpec
@@ -19,6 +20,7 @@ class Site:
     hierarchy: Hierarchy
     cell: ResolvedCell
     templates: Templates
+    _stencils: dict[str, Callable[[str], Document]] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -60,7 +62,7 @@ class Site:
         )
 
     @cached_property
-    def mfa(self) -> Any:
+    def mfa(self) -> Mfa:
         root = self.cell.root or self.hierarchy.spec.environments[self.cell.environment].root
         return root.mfa if root else "trust-policy"
 
@@ -72,7 +74,32 @@ class Site:
             template, roles=self.operators, account=self.cell.account, account_arn=self.account_arn, **values
         )
 
+    def tenant_policy(self, tenant: str, extra: Sequence[Document], **values: Any) -> Document:
+        """Our template treats all tenants alike, so it runs once for each set of `values`. A user's may not."""
+
+        def render(name: str) -> Document:
+            applications = self.applications(name)
+            return self.policy("tenant", extra=extra, tenant=name, applications=applications, **values)
+
+        if extra or self.templates.overridden:
+            return render(tenant)
+        if (shape := repr(values)) not in self._stencils:
+            self._stencils[shape] = self.templates.stencil(render(STENCIL_TENANT))
+        return self._stencils[shape](tenant)
+
+    def applications(self, tenant: str) -> tuple[Application, ...]:
+        """The application roles that act for one tenant."""
+        return tuple(
+            application if application.shared else _for_tenant(application, tenant)
+            for application in self.operators.applications
+        )
+
     def _arn(self, role: RoleSpec | None, duty: str) -> str:
         return self.cell.role_arn(
             role.name if role else names.iam_name(self.name, self.cell.environment, duty)
         )
+
+
+def _for_tenant(application: Application, tenant: str) -> Application:
+    trust = application.trust and tuple(trusted.replace("{tenant}", tenant) for trusted in application.trust)
+    return replace(application, arn=application.arn.replace("{tenant}", tenant), trust=trust)

@@ -1,11 +1,12 @@
-"""Renders the policy templates. A file in `policies/` beside the hierarchy overrides ours of the same name."""
+"""Renders the policy templates. A file in `policies/` beside the hierarchy overrides its namesake."""
 
 from __future__ import annotations
 
 import json
 import re
 import traceback
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,11 @@ from jinja2.sandbox import SandboxedEnvironment
 from keygrove import context, files, names
 from keygrove.blueprint.model import Application, Document
 from keygrove.errors import Fault, InputError, InvalidFileError
-from keygrove.policy.canonical import canonical_statement
+from keygrove.policy.canonical import canonical_statement, compact
 from keygrove.resources import shipped
+
+#: Stands for a tenant's id. No id, role name or ARN in a hierarchy can contain it.
+STENCIL_TENANT = "<tenant>"
 
 _MAX_TEMPLATE_BYTES = 1 << 20
 _OWN_TENANT = f"${{aws:PrincipalTag/{context.TENANT_TAG}}}"
@@ -92,6 +96,26 @@ class Templates:
             raise
         except Exception as error:  # a user's template can fail in any way that Python can
             raise InvalidFileError([self._fault(template, error)]) from error
+
+    @cached_property
+    def overridden(self) -> bool:
+        theirs, ours = self._folders
+        return theirs.resolve() != ours.resolve() and any(theirs.glob("*.j2"))
+
+    def stencil(self, policy: Document) -> Callable[[str], Document]:
+        """Turns a policy rendered for STENCIL_TENANT into any tenant's, several times faster than Jinja."""
+        parts = [(statement, compact(statement)) for statement in policy["Statement"]]
+
+        def fill(tenant: str) -> Document:
+            statements = [
+                canonical_statement(json.loads(text.replace(STENCIL_TENANT, tenant)), self._partition)
+                if STENCIL_TENANT in text
+                else statement
+                for statement, text in parts
+            ]
+            return {**policy, "Statement": statements}
+
+        return fill
 
     def _canonical(self, statement: Document) -> Document:
         text = repr(statement)

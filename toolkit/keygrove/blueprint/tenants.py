@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from keygrove.blueprint.grants import customer_grants, share_grants
 from keygrove.blueprint.keys import tenant_keys
-from keygrove.blueprint.model import Application, Document, Share, Tenant, TenantKey
+from keygrove.blueprint.model import Document, Share, Tenant, TenantKey
 from keygrove.blueprint.site import Site
 from keygrove.hierarchy.cells import split_collections
 from keygrove.hierarchy.model import KeySpec, TenantSpec
@@ -23,7 +23,7 @@ def build_tenant(site: Site, tenant_id: str, spec: TenantSpec) -> Tenant:
         collections=collections,
         key=_tenant_key(site, tenant_id, spec),
         retiring=tuple(_tenant_key(site, tenant_id, key) for key in earlier),
-        applications=tuple(_own(application, tenant_id) for application in site.operators.applications),
+        applications=site.applications(tenant_id),
         shares=tuple(
             Share(
                 share.principal, share.access, tuple(sorted(share.collections or collections)), share.revision
@@ -71,10 +71,3 @@ def _tenant_key(site: Site, tenant_id: str, spec: KeySpec) -> TenantKey:
     alias = site.alias("tenant", tenant_id, generation=spec.generation)
     replicas = tuple(sorted(spec.replicas))
     return TenantKey("dedicated", spec.generation, alias, spec.material, None, None, replicas)
-
-
-def _own(application: Application, tenant_id: str) -> Application:
-    if application.shared:
-        return application
-    trust = application.trust and tuple(t.replace("{tenant}", tenant_id) for t in application.trust)
-    return Application(application.arn.replace("{tenant}", tenant_id), False, application.collections, trust)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from keygrove import names
 from keygrove.hierarchy.document import Location
 from keygrove.hierarchy.model import (
+    CloudHsmSpec,
     CollectionSpec,
     EnvironmentSpec,
     RoleSpec,
@@ -40,6 +41,10 @@ class ResolvedCell:
     @property
     def partition(self) -> str:
         return names.partition_of(self.region)
+
+    @property
+    def cloudhsm(self) -> CloudHsmSpec | None:
+        return self.root.cloudhsm if self.root else None
 
     def role_arn(self, role: str) -> str:
         return role if role.startswith("arn:") else f"arn:{self.partition}:iam::{self.account}:role/{role}"

@@ -50,7 +50,8 @@ def parse_hierarchy(text: str, path: Path) -> Hierarchy:
         document = read_document(text, str(path))
         spec, misfits = fit(document)
         problems = list(check(spec)) if spec else []
-    faults, warnings = [*document.faults, *misfits], []
+    faults = [*document.faults, *misfits]
+    warnings: list[Fault] = []
     for location, message, fix, warning in problems:
         if not (misfits and any(stand_in in message for stand_in in STAND_INS)):
             (warnings if warning else faults).append(document.fault(location, message, fix))

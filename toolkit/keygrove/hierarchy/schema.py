@@ -13,7 +13,7 @@ def json_schema() -> dict[str, Any]:
     definitions = schema.pop("$defs")
     for name, definition in definitions.items():
         if name == "StatementSpec":
-            free = {field: {} for field in definition["properties"] if field != "Effect"}
+            free: dict[str, Any] = {field: {} for field in definition["properties"] if field != "Effect"}
             definition["properties"].update(free)
         _allow_short_forms(definition["properties"])
         if name in ("RoleSpec", "ApplicationSpec"):

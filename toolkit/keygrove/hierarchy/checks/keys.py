@@ -35,8 +35,8 @@ def check_shared_keys(cell: ResolvedCell) -> Iterator[Problem]:
             yield from _generations(at, key)
             if "cloudhsm" in (key.material, *(earlier.material for earlier in key.retiring)):
                 yield from _needs_cluster((*at, "material"), cell)
-    if cell.root and cell.root.cloudhsm:
-        yield from _cluster((*cell.location, "root", "cloudhsm"), cell.root.cloudhsm)
+    if cell.cloudhsm:
+        yield from _cluster((*cell.location, "root", "cloudhsm"), cell.cloudhsm)
 
 
 def check_tenant(
@@ -125,13 +125,14 @@ def _rotation(at: Location, key: KeySpec | SharedKeySpec) -> Iterator[Problem]:
 
 
 def _generations(at: Location, key: TenantSpec | SharedKeySpec) -> Iterator[Problem]:
-    yield from repeats((*at, "retiring"), [f"generation {earlier.generation}" for earlier in key.retiring])
-    for index, earlier in enumerate(key.retiring):
-        if earlier.generation >= key.generation:
+    generations = [earlier.generation for earlier in key.retiring]
+    yield from repeats((*at, "retiring"), [f"generation {generation}" for generation in generations])
+    for index, generation in enumerate(generations):
+        if generation >= key.generation:
             yield Problem(
                 (*at, "retiring", index),
-                f"retiring generation {earlier.generation} is not before the current one, {key.generation}",
-                f"raise `generation` to {earlier.generation + 1}",
+                f"retiring generation {generation} is not before the current one, {key.generation}",
+                f"raise `generation` to {generation + 1}",
             )
 
 
@@ -202,7 +203,7 @@ def _partition(at: Location, arn: str, cell: ResolvedCell) -> Iterator[Problem]:
 
 
 def _needs_cluster(at: Location, cell: ResolvedCell) -> Iterator[Problem]:
-    if cell.root is None or cell.root.cloudhsm is None:
+    if cell.cloudhsm is None:
         yield Problem(
             at,
             f"`material: cloudhsm` needs a root with a CloudHSM cluster in {cell.stack}",

@@ -8,7 +8,7 @@ from typing import Final
 
 from keygrove.hierarchy.cells import ResolvedCell, split_collections
 from keygrove.hierarchy.checks.problem import Problem
-from keygrove.hierarchy.model import HierarchySpec, QuotasSpec
+from keygrove.hierarchy.model import HierarchySpec, QuotasSpec, RetiringKeySpec, TenantSpec
 
 KMS_KEYS: Final = 100_000
 IAM_ROLES: Final = 1_000
@@ -33,12 +33,12 @@ def check_quotas(spec: HierarchySpec, cells: Sequence[ResolvedCell], raised: Quo
         if in_cluster > KEYS_IN_A_CLUSTER:
             yield Problem(
                 cell.location,
-                f"{cell.stack} needs {in_cluster:,} CloudHSM keys, past a cluster's quota of {KEYS_IN_A_CLUSTER:,}",
+                f"{cell.stack} needs {in_cluster:,} keys in its cluster, past the quota of {KEYS_IN_A_CLUSTER:,}",
                 "use `material: root`, or add a cell with its own cluster",
             )
-        if cell.root and cell.root.cloudhsm and not cell.root.cloudhsm.key_store_id:
+        if cell.cloudhsm and not cell.cloudhsm.key_store_id:
             key_stores[cell.region] += 1
-            hsms[cell.region] += cell.root.cloudhsm.hsms if cell.root.cloudhsm.subnets else 0
+            hsms[cell.region] += cell.cloudhsm.hsms if cell.cloudhsm.subnets else 0
     for counts, what, quota, fix in (
         (keys, "KMS keys", raised.kms_keys or KMS_KEYS, "pool small tenants, or raise `quotas.kms_keys`"),
         (hsms, "HSMs", raised.hsms or HSMS, "have AWS raise the quota, and state it in `quotas.hsms`"),
@@ -64,8 +64,9 @@ def _keys(spec: HierarchySpec, cell: ResolvedCell) -> Iterator[tuple[str, str, i
         for material in (shared.material, *(earlier.material for earlier in shared.retiring)):
             yield cell.region, material, 1
     for tenant in cell.tenants.values():
-        for key in (tenant, *tenant.retiring) if tenant.state != "shredded" else ():
-            if key.isolation == "dedicated":
+        generations: list[TenantSpec | RetiringKeySpec] = [tenant, *tenant.retiring]
+        for key in generations:
+            if key.isolation == "dedicated" and tenant.state != "shredded":
                 listed = tenant.collections if key.collections is None else key.collections
                 in_s3 = split_collections(listed or (), spec.collections)[1]
                 for region in (cell.region, *key.replicas):

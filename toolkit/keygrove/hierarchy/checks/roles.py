@@ -62,7 +62,7 @@ def _role(
     if len(_name(role).replace("{tenant}", "t")) > _LONGEST_NAME or len(role.name) > _LONGEST_PATH:
         yield Problem(
             at,
-            f"the {duty} role's name, {_name(role)}, is longer than IAM's limit of {_LONGEST_NAME} characters",
+            f"the {duty} role {_name(role)} is longer than IAM's limit of {_LONGEST_NAME} characters",
             f"give the {duty} role a shorter name",
         )
     if duty == "deployer" and role.trust:

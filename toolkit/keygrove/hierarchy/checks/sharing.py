@@ -47,7 +47,7 @@ def _outsiders(cells: Sequence[ResolvedCell], owners: dict[str, str]) -> Iterato
                 if owner := owners.get(share.principal.split(":")[4]):
                     yield Problem(
                         (*cell.tenant_location(tenant_id), "shares", index),
-                        f"{share.principal} is in environment {owner}'s account, and shares are for outsiders",
+                        f"{share.principal} is in environment {owner}'s account; shares are for outsiders",
                         "for a service of your own, add an `application` with its `collections`",
                     )
 
@@ -84,7 +84,7 @@ def _claimed_keys(cells: Sequence[ResolvedCell], owners: dict[str, str]) -> Iter
 def _clusters(cells: Sequence[ResolvedCell]) -> Iterator[Problem]:
     users: dict[str, str] = {}
     for cell in cells:
-        cluster = cell.root.cloudhsm.cluster_id if cell.root and cell.root.cloudhsm else None
+        cluster = cell.cloudhsm.cluster_id if cell.cloudhsm else None
         if cluster and (user := users.setdefault(cluster, cell.stack)) != cell.stack:
             yield Problem(
                 (*cell.location, "root", "cloudhsm"),

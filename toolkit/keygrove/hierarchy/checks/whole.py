@@ -90,8 +90,8 @@ def _iam_owner(cells: Sequence[ResolvedCell]) -> Iterator[Problem]:
     if sum(cell.owns_iam for cell in cells) != 1:
         yield Problem(
             cells[-1].location,
-            f"exactly one of {', '.join(cell.stack for cell in cells)} must hold the IAM resources of account "
-            f"{cells[0].account}",
+            f"exactly one of {', '.join(cell.stack for cell in cells)} must hold the IAM resources of "
+            f"account {cells[0].account}",
             "remove `owns_iam`: in the environment's own account, its own stack holds them"
             if cells[0].name is None
             else "put `owns_iam: true` on the cell that was deployed first, and on no other",

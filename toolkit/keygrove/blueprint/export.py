@@ -1,0 +1,106 @@
+"""The blueprint as `render` prints it. Programs read this JSON, so fields may be added and never changed."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from keygrove.blueprint.model import Blueprint, Cell, Grant, Key, Role
+from keygrove.errors import InputError
+from keygrove.hierarchy.shape import choose
+
+
+def export(blueprint: Blueprint) -> dict[str, Any]:
+    cells = blueprint.cells
+    return {
+        "name": blueprint.name,
+        "environment": blueprint.environment,
+        "stacks": [
+            {"stack": cell.stack, "cell": cell.name, "account": cell.account, "region": cell.region}
+            for cell in cells
+        ],
+        "keys": [_key(cell, key) for cell in cells for key in cell.keys],
+        "grants": [_grant(cell, grant) for cell in cells for grant in cell.grants],
+        "roles": [_role(cell, role) for cell in cells for role in cell.roles],
+        "iam_policies": [
+            {"name": policy.name, "arn": policy.arn, "stack": cell.stack, "policy": policy.document}
+            for cell in cells
+            for policy in cell.policies
+        ],
+        "tables": [
+            {
+                "name": table.name,
+                "arn": table.arn,
+                "region": table.region,
+                "stack": cell.stack,
+                "mirror": table.mirror,
+                "policy": table.policy,
+            }
+            for cell in cells
+            for table in cell.tables
+        ],
+        "bucket_policies": [
+            {"bucket": bucket.bucket, "policy": bucket.policy} for bucket in blueprint.bucket_policies
+        ],
+    }
+
+
+def policy_named(exported: dict[str, Any], name: str) -> Any:
+    """One policy from an export. A name that several regions share means the primary's."""
+    policies: dict[str, Any] = {}
+    for section in ("keys", "iam_policies", "tables", "bucket_policies"):
+        for item in exported[section]:
+            policies.setdefault(item.get("alias") or item.get("name") or item["bucket"], item["policy"])
+    if name not in policies:
+        raise InputError(f"Nothing with a policy is called {name!r}; {choose(name, policies)}")
+    return policies[name]
+
+
+def _key(cell: Cell, key: Key) -> dict[str, Any]:
+    return {
+        "alias": key.alias,
+        "tier": key.tier,
+        "tenant": key.tenant,
+        "collection": key.collection,
+        "region": key.region,
+        "account": key.account,
+        "stack": cell.stack,
+        "generation": key.generation,
+        "retiring": key.retiring,
+        "material": key.material,
+        "multi_region": key.multi_region,
+        "primary_region": key.primary_region,
+        "automatic_rotation": key.rotates_automatically,
+        "rotation_days": key.rotation_days,
+        "adopted": key.adopted,
+        "tags": dict(key.tags),
+        "policy": key.policy,
+    }
+
+
+def _grant(cell: Cell, grant: Grant) -> dict[str, Any]:
+    return {
+        "name": grant.name,
+        "tenant": grant.tenant,
+        "key": grant.alias or grant.key_arn,
+        "region": grant.region,
+        "stack": cell.stack,
+        "issuer": grant.issuer,
+        "grantee": grant.grantee,
+        "operations": list(grant.operations),
+        "constraints": {"EncryptionContextSubset": dict(grant.context)},
+    }
+
+
+def _role(cell: Cell, role: Role) -> dict[str, Any]:
+    return {
+        "name": role.name,
+        "arn": role.arn,
+        "duties": list(role.duties),
+        "tenant": role.tenant,
+        "stack": cell.stack,
+        "created": role.trust_policy is not None,
+        "trust_policy": role.trust_policy,
+        "tags": dict(role.tags),
+        "policies": list(role.policies),
+        "attached_by_stack": role.attach,
+    }

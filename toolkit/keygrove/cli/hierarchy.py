@@ -1,0 +1,115 @@
+"""The commands that need only the hierarchy file."""
+
+from __future__ import annotations
+
+import shlex
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from keygrove.cli.console import progress, say, say_json, say_table
+from keygrove.cli.options import HIERARCHY, Env, File, Format, Output
+from keygrove.errors import InvalidFileError
+
+if TYPE_CHECKING:
+    from keygrove.blueprint.model import Blueprint
+
+
+def init(
+    directory: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to put it.")] = Path(),
+) -> None:
+    """Start a workspace with dev and prod."""
+    from keygrove.operations.scaffold import create_workspace
+
+    for path in create_workspace(directory):
+        say(f"wrote {path}")
+    enter = "" if directory == Path() else f"cd {shlex.quote(str(directory))} && "
+    progress(f"Next: {enter}keygrove up -e dev --sandbox")
+
+
+def validate(file: File = HIERARCHY, env: Env = None, output: Output = Format.text) -> None:
+    """Check the hierarchy file, and report every fault."""
+    from keygrove.blueprint.build import build_blueprints
+    from keygrove.hierarchy.load import load_hierarchy
+
+    try:
+        hierarchy = load_hierarchy(file)
+        blueprints = build_blueprints(hierarchy, env)
+    except InvalidFileError as error:
+        if output is Format.json:
+            say_json({"valid": False, "faults": [asdict(fault) for fault in error.faults], "warnings": []})
+        raise
+    if output is Format.json:
+        say_json({"valid": True, "faults": [], "warnings": [asdict(fault) for fault in hierarchy.warnings]})
+        return
+    for warning in hierarchy.warnings:
+        progress(f"warning: {warning}")
+    say(f"{file} is valid: {'; '.join(map(_summary, blueprints))}.")
+
+
+def _summary(blueprint: Blueprint) -> str:
+    keys = sum(len(cell.keys) for cell in blueprint.cells)
+    tenants = len(blueprint.tenants)
+    return f"{blueprint.environment} has {tenants:,} tenant{'s' * (tenants != 1)} and {keys:,} KMS keys"
+
+
+def schema() -> None:
+    """Print the hierarchy file's JSON Schema."""
+    from keygrove.hierarchy.schema import json_schema
+
+    say_json(json_schema())
+
+
+def tree(file: File = HIERARCHY, env: Env = None, output: Output = Format.text) -> None:
+    """Draw which key wraps which."""
+    from keygrove.blueprint.build import load_blueprints
+    from keygrove.blueprint.outline import outline
+
+    cells = [cell for blueprint in load_blueprints(file, env) for cell in outline(blueprint)]
+    if output is Format.json:
+        say_json({"stacks": [asdict(cell) for cell in cells]})
+    else:
+        say("\n\n".join("\n".join(cell.lines()) for cell in cells))
+
+
+def render(
+    file: File = HIERARCHY,
+    env: Env = None,
+    output: Output = Format.text,
+    policy: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Print one policy: by key alias, IAM policy, table or bucket."),
+    ] = None,
+) -> None:
+    """Show every key, policy, grant and role."""
+    from keygrove.blueprint.build import load_blueprint
+    from keygrove.blueprint.export import export, policy_named
+
+    rendered = export(load_blueprint(file, env))
+    if policy or output is Format.json:
+        say_json(policy_named(rendered, policy) if policy else rendered)
+        return
+    for section, columns in _COLUMNS.items():
+        if rendered[section]:
+            header = [section.replace("_", " ").upper(), *(column.upper() for column in columns[1:])]
+            say_table(header, ([_cell(row[column]) for column in columns] for row in rendered[section]))
+            say()
+    progress("--policy NAME prints one policy, and --format json everything.")
+
+
+_COLUMNS = {
+    "keys": ("alias", "region", "tier", "material", "stack"),
+    "grants": ("key", "region", "grantee", "issuer"),
+    "roles": ("name", "duties", "created", "stack"),
+    "iam_policies": ("name", "stack"),
+    "tables": ("name", "region", "mirror"),
+    "bucket_policies": ("bucket",),
+}
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return ", ".join(value) if isinstance(value, list) else value
