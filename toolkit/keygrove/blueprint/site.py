@@ -75,7 +75,7 @@ class Site:
         )
 
     def tenant_policy(self, tenant: str, extra: Sequence[Document], **values: Any) -> Document:
-        """Our template treats all tenants alike, so it runs once for each set of `values`. A user's may not."""
+        """Our template treats all tenants alike, so it runs once for each `values`. A user's may not."""
 
         def render(name: str) -> Document:
             applications = self.applications(name)

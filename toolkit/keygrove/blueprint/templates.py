@@ -99,8 +99,7 @@ class Templates:
 
     @cached_property
     def overridden(self) -> bool:
-        theirs, ours = self._folders
-        return theirs.resolve() != ours.resolve() and any(theirs.glob("*.j2"))
+        return any(self._folders[0].glob("*.j2"))
 
     def stencil(self, policy: Document) -> Callable[[str], Document]:
         """Turns a policy rendered for STENCIL_TENANT into any tenant's, several times faster than Jinja."""

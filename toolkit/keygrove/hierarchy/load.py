@@ -38,7 +38,8 @@ class Hierarchy:
 def read_hierarchy_file(path: Path) -> files.Decoded:
     if not path.exists():
         raise InputError(f"There is no {path}.", advice="Name the file with -f, or run `keygrove init`.")
-    return files.decode(files.read_bytes(path, limit=MAX_BYTES), str(path))
+    # Names and ARNs are ASCII, so a legacy code page shows only in comments; Latin-1 keeps their bytes.
+    return files.decode(files.read_bytes(path, limit=MAX_BYTES), str(path), fallback="latin-1")
 
 
 def load_hierarchy(path: Path | str) -> Hierarchy:

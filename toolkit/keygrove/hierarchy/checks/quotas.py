@@ -33,7 +33,7 @@ def check_quotas(spec: HierarchySpec, cells: Sequence[ResolvedCell], raised: Quo
         if in_cluster > KEYS_IN_A_CLUSTER:
             yield Problem(
                 cell.location,
-                f"{cell.stack} needs {in_cluster:,} keys in its cluster, past the quota of {KEYS_IN_A_CLUSTER:,}",
+                f"{cell.stack} needs {in_cluster:,} CloudHSM keys, past the quota of {KEYS_IN_A_CLUSTER:,}",
                 "use `material: root`, or add a cell with its own cluster",
             )
         if cell.cloudhsm and not cell.cloudhsm.key_store_id:

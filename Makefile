@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip --disable-pip-version-check
+export PATH := $(CURDIR)/$(BIN):$(PATH):$(CURDIR)/.tools
+
+PULUMI_VERSION := v3.259.0
+
+.PHONY: demo test check engine
+
+demo: .venv/runtime.stamp  ## The whole story, in a throwaway sandbox
+	@$(BIN)/keygrove demo
+
+test: .venv/dev.stamp  ## Every test; those that need a missing tool are skipped, and say so
+	$(BIN)/pytest -n auto --dist loadfile
+
+check: .venv/dev.stamp  ## Style, types and import directions
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+engine: .tools/pulumi  ## The Pulumi CLI, built with Go, for the tests that use the real engine
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "keygrove needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/runtime.stamp: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) install --quiet --constraint constraints.txt --editable .
+	@touch $@
+
+.venv/dev.stamp: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) install --quiet --constraint constraints.txt --editable '.[dev]'
+	@touch .venv/runtime.stamp $@
+
+.tools/pulumi: tests/engine/go.mod
+	cd tests/engine && go build -o ../../.tools/ \
+		-ldflags "-X github.com/pulumi/pulumi/sdk/v3/go/common/version.Version=$(PULUMI_VERSION)" tool
+	@touch $@
