@@ -23,6 +23,8 @@ Client = Any
 #: Asks a person for the MFA device and code with which to assume the given role.
 MfaPrompt = Callable[[str], tuple[str, str]]
 
+CLIENT_CONFIG = Config(retries={"mode": "standard", "max_attempts": 10}, max_pool_connections=32)
+
 _KEPT_CLIENTS = 256
 _EXPIRED = {"ExpiredToken", "ExpiredTokenException", "InvalidClientTokenId", "UnrecognizedClientException"}
 
@@ -74,11 +76,7 @@ class Cloud:
             return _kept(
                 self._clients,
                 (service, region, role, tenant),
-                lambda: self.session(region, role, tenant=tenant).client(
-                    service,
-                    region_name=region,
-                    config=Config(retries={"mode": "standard", "max_attempts": 10}, max_pool_connections=32),
-                ),
+                lambda: self._connect(service, region, role, tenant),
             )
 
     def session(self, region: str, role: str, *, tenant: str | None = None) -> boto3.Session:
@@ -103,6 +101,9 @@ class Cloud:
                     raise explain(error) from error
             return self._caller
 
+    def _connect(self, service: str, region: str, role: str, tenant: str | None) -> Client:
+        return self.session(region, role, tenant=tenant).client(service, region, config=CLIENT_CONFIG)
+
     def _sts(self, region: str) -> Client:
         if self._base is None:
             self._base = boto3.Session()
@@ -125,7 +126,8 @@ class Cloud:
         core = botocore.session.Session(profile=self._base._session.profile)  # type: ignore[union-attr]
         credentials = RefreshableCredentials.create_from_metadata(renew(), renew, "assume-role")
         core.register_component("credential_provider", CredentialResolver([_Given(credentials)]))
-        return boto3.Session(botocore_session=core, region_name=region)
+        core.register_component("data_loader", self._base._session.get_component("data_loader"))  # type: ignore[union-attr]
+        return session_on(core, region)
 
     def _assume(self, sts: Client, region: str, role: str, tenant: str | None) -> Any:
         request: dict[str, Any] = {"RoleArn": role, "RoleSessionName": "keygrove"}
@@ -155,8 +157,17 @@ class Cloud:
         where = f", in account {yours} and not {wanted}," if yours != wanted else ""
         return AwsError(
             f"This step runs as {role}, and you are {caller}{where} and may not assume it.",
-            advice="Switch to credentials that may (AWS_PROFILE), or have that role's holder run the command.",
+            advice="Switch to credentials that may (AWS_PROFILE), or have that role's holder run it.",
         )
+
+
+def session_on(core: botocore.session.Session, region: str) -> boto3.Session:
+    """A boto3 session on a botocore one that shares its loader, and so the parsed service models."""
+    session = boto3.Session(botocore_session=core, region_name=region)
+    # Every boto3 session adds its own folder to the loader's list.
+    paths = core.get_component("data_loader").search_paths
+    paths[:] = dict.fromkeys(paths)
+    return session
 
 
 class _Given(CredentialProvider):  # type: ignore[misc]

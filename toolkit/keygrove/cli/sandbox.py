@@ -1,0 +1,92 @@
+"""`keygrove sandbox`: serving the local stand-in for AWS to other programs."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from keygrove.cli import options
+from keygrove.cli.console import progress, say, say_json
+
+Port = Annotated[int, typer.Option(min=0, max=65535, help="The port on 127.0.0.1.")]
+_PORT = 4577
+
+
+def sandbox_serve(file: options.File = options.HIERARCHY, port: Port = _PORT) -> None:
+    """Serve the sandbox until interrupted, and print its endpoint. Port 0 picks a free one."""
+    import signal
+    import threading
+
+    from keygrove.blueprint.build import load_blueprints
+    from keygrove.sandbox.local import Sandbox
+    from keygrove.sandbox.server import WARNING
+
+    blueprints, stop = load_blueprints(file), threading.Event()
+    with Sandbox.beside(file, port=port) as sandbox:
+        for blueprint in blueprints:
+            sandbox.prepare(blueprint)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: stop.set())
+        sandbox.announce()
+        say(sandbox.endpoint)
+        progress(f"{WARNING}\nNext, in another shell: keygrove sandbox credentials ROLE. Ctrl-C stops it.")
+        stop.wait()
+
+
+def sandbox_credentials(
+    role: Annotated[
+        str,
+        typer.Argument(
+            help="A duty (application, rotator, provisioner, deployer, administrator, auditor), "
+            "a role's name or ARN, or arn:aws:iam::ACCOUNT:root."
+        ),
+    ],
+    tenant: Annotated[str | None, typer.Option(help="The tenant that an application acts for.")] = None,
+    file: options.File = options.HIERARCHY,
+    env: options.Env = None,
+    cell: options.CellName = None,
+    output: options.Output = options.Format.text,
+) -> None:
+    """Print the variables that point an AWS SDK or the AWS CLI at `sandbox serve`, as a role."""
+    import shlex
+
+    from keygrove.blueprint.build import load_blueprint
+    from keygrove.sandbox.acting import acting_as
+    from keygrove.sandbox.local import Sandbox
+
+    blueprint = load_blueprint(file, env)
+    arn, session_tenant, region = acting_as(blueprint, role, tenant=tenant, cell_name=cell)
+    with Sandbox.beside(file) as sandbox:
+        sandbox.prepare(blueprint)
+        variables = sandbox.environment(arn, session_tenant, region=region)
+        variables["AWS_ENDPOINT_URL"] = sandbox.announced or f"http://127.0.0.1:{_PORT}"
+    progress(f"Sandbox credentials for {arn}. They work only with `keygrove sandbox serve`.")
+    if output == options.Format.json:
+        say_json(variables)
+    else:
+        say("\n".join(f"export {name}={shlex.quote(value)}" for name, value in variables.items()))
+
+
+def sandbox_advance(
+    days: Annotated[int, typer.Option(min=0, max=36_500, help="How far to move it.")],
+    file: options.File = options.HIERARCHY,
+    output: options.Output = options.Format.text,
+) -> None:
+    """Move the sandbox's clock forward, so that deletions, expiries and rotations fall due."""
+    from datetime import timedelta
+
+    from keygrove.errors import InputError
+    from keygrove.sandbox.local import Sandbox
+
+    if not file.is_file():
+        raise InputError(
+            f"There is no {file}.", advice="The sandbox is kept beside the hierarchy file: use -f."
+        )
+    with Sandbox.beside(file) as sandbox:
+        sandbox.advance(timedelta(days=days))
+        now = sandbox.now().isoformat(timespec="seconds")
+    if output == options.Format.json:
+        say_json({"now": now})
+    else:
+        say(f"The sandbox's clock now reads {now}.")

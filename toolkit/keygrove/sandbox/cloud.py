@@ -1,0 +1,106 @@
+"""boto3 clients for the sandbox. They read nothing from the environment or from ~/.aws."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from datetime import UTC, datetime
+from functools import partial
+from typing import Any
+
+import boto3
+import botocore.session
+from botocore.config import Config
+from botocore.configprovider import BOTOCORE_DEFAUT_SESSION_VARIABLES
+from botocore.retries.standard import RetryEventAdapter, StandardRetryConditions
+
+from keygrove.aws import CLIENT_CONFIG, Client, Cloud, session_on
+from keygrove.errors import AwsError
+from keygrove.sandbox.credentials import Credentials
+from keygrove.sandbox.faults import Interrupted
+from keygrove.sandbox.models import LOADER
+from keygrove.sandbox.refusal import INTERRUPTED
+
+_DEFAULTS_ONLY = {
+    name: (None, None, os.devnull if name.endswith("_file") else default, None)
+    for name, (_, _, default, _) in BOTOCORE_DEFAUT_SESSION_VARIABLES.items()
+}
+_RETRY_SECONDS = 0.002
+
+
+class _Core(botocore.session.Session):  # type: ignore[misc]
+    """A botocore session whose every client goes to the sandbox."""
+
+    def __init__(self, endpoint: str) -> None:
+        super().__init__(session_vars=_DEFAULTS_ONLY)
+        self._endpoint = endpoint
+        self.register_component("data_loader", LOADER)
+
+    def create_client(self, service_name: str, region_name: str | None = None, **options: Any) -> Client:
+        config = (options.get("config") or CLIENT_CONFIG).merge(Config(proxies={}))
+        client = super().create_client(
+            service_name, region_name, **{**options, "endpoint_url": self._endpoint, "config": config}
+        )
+        service = client.meta.service_model.service_id.hyphenize()
+        attempts = client.meta.config.retries.get("total_max_attempts", 3)
+        client.meta.events.register_first(f"needs-retry.{service}", partial(_retry_at_once, attempts))
+        client.meta.events.register("after-call", _raise_interruption)
+        return client
+
+
+def _retry_at_once(most_attempts: int, **event: Any) -> float | None:
+    """Retries what botocore would, without the waits, which add up to a minute or more."""
+    if event["response"] and event["response"][0].status_code == 200:
+        return None
+    context = RetryEventAdapter().create_retry_context(**event)
+    return _RETRY_SECONDS if StandardRetryConditions(most_attempts).is_retryable(context) else None
+
+
+def _raise_interruption(parsed: dict[str, Any], **_: Any) -> None:
+    if parsed.get("Error", {}).get("Code") == INTERRUPTED:
+        raise Interrupted
+
+
+class SandboxCloud(Cloud):
+    """Acts as any role that exists, without STS: whoever runs a sandbox holds all its roles."""
+
+    sandbox = True
+
+    def __init__(
+        self, endpoint: str, clock: Callable[[], float], credentials: Callable[[str, str | None], Credentials]
+    ) -> None:
+        super().__init__()
+        self._endpoint = endpoint
+        self._clock = clock
+        self._credentials = credentials
+        self._core = _Core(endpoint)
+
+    def now(self) -> datetime:
+        return datetime.fromtimestamp(self._clock(), UTC)
+
+    def is_caller(self, region: str, role: str) -> bool:
+        """Code that uses the caller's own credentials for a role has none to use here."""
+        return False
+
+    def caller(self, region: str) -> str:
+        raise AwsError("The sandbox has no credentials of the caller's own; it acts as each role directly.")
+
+    def client_with(self, service: str, region: str, credentials: Credentials) -> Client:
+        """All clients share one botocore session, since a session costs more than a client does."""
+        with self._lock:
+            return self._core.create_client(
+                service,
+                region,
+                aws_access_key_id=credentials.access_key,
+                aws_secret_access_key=credentials.secret_key,
+                aws_session_token=credentials.token,
+            )
+
+    def _connect(self, service: str, region: str, role: str, tenant: str | None) -> Client:
+        return self.client_with(service, region, self._credentials(role, tenant))
+
+    def _open(self, region: str, role: str, tenant: str | None) -> boto3.Session:
+        credentials = self._credentials(role, tenant)
+        core = _Core(self._endpoint)
+        core.set_credentials(credentials.access_key, credentials.secret_key, credentials.token)
+        return session_on(core, region)

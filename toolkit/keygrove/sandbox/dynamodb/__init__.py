@@ -1,0 +1,1 @@
+"""DynamoDB, as far as a key store needs it."""

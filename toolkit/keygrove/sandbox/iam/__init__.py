@@ -1,0 +1,1 @@
+"""IAM: roles, their policies, and who a caller is."""
