@@ -1,0 +1,29 @@
+"""Edits to the hierarchy file that are written only if the environment's blueprint still builds."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+from keygrove.blueprint.build import build_blueprint
+from keygrove.blueprint.model import Blueprint
+from keygrove.hierarchy.edit import Change, Edit, edit_hierarchy, propose_edit
+from keygrove.operations.workspace import Workspace
+
+
+def propose(file: Path, environment: str | None, change: Change) -> tuple[Edit, Blueprint]:
+    """The edit and the blueprint that would result. Nothing is written."""
+    built: list[Blueprint] = []
+    edit = propose_edit(file, change, check=lambda new: built.append(build_blueprint(new, environment)))
+    return edit, built[0]
+
+
+def write(file: Path, environment: str | None, change: Change) -> tuple[Edit, Blueprint]:
+    built: list[Blueprint] = []
+    edit = edit_hierarchy(file, change, check=lambda new: built.append(build_blueprint(new, environment)))
+    return edit, built[0]
+
+
+def edited(workspace: Workspace, change: Change) -> Workspace:
+    """Write the change, and return the workspace as the file now declares it."""
+    return replace(workspace, blueprint=write(workspace.file, workspace.blueprint.environment, change)[1])
