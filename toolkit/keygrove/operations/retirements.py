@@ -1,0 +1,68 @@
+"""The `state` rows in which `keys retire` records how far it has taken a generation of a key."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, Final, Literal, Self
+
+from keygrove.envelope.store import Row
+from keygrove.errors import KeygroveError
+
+RETIREMENT_PREFIX: Final = "retirement#"
+
+RetiringTier = Literal["root", "pool", "tenant"]
+#: `restored` is a retirement that was undone.
+Step = Literal["disabled", "deleting", "restored"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Retirement:
+    #: None for a root or pool key.
+    tenant: str | None
+    tier: RetiringTier
+    generation: int
+    step: Step
+    #: The ARNs of our KMS keys of that generation, in every region. A pooled or customer entry has none.
+    keys: tuple[str, ...]
+    #: When it was taken out of use, from which the backup window is counted.
+    disabled: datetime
+    #: When KMS is to delete the first of the keys.
+    deletes: datetime | None = None
+    #: The `retiring` entry that left the hierarchy file, for a cancellation to put back.
+    entry: Mapping[str, Any] = field(default_factory=dict)
+    revision: str | None = None
+
+    def to_row(self) -> Row:
+        data = {
+            "tier": self.tier,
+            "generation": self.generation,
+            "step": self.step,
+            "keys": list(self.keys),
+            "disabled": self.disabled.isoformat(),
+            "deletes": self.deletes and self.deletes.isoformat(),
+            "entry": dict(self.entry),
+        }
+        name = f"{RETIREMENT_PREFIX}{self.tier}#{self.generation}"
+        return Row("state", self.tenant or "", "", name, data, self.revision)
+
+    @classmethod
+    def from_row(cls, row: Row) -> Self:
+        data = row.data
+        try:
+            return cls(
+                tenant=row.tenant or None,
+                tier=data["tier"],
+                generation=int(data["generation"]),
+                step=data["step"],
+                keys=tuple(data["keys"]),
+                disabled=datetime.fromisoformat(data["disabled"]),
+                deletes=datetime.fromisoformat(data["deletes"]) if data["deletes"] else None,
+                entry=dict(data["entry"]),
+                revision=row.revision,
+            )
+        except (KeyError, TypeError, ValueError) as error:
+            raise KeygroveError(
+                f"The key store's record {row.name!r} is damaged.", advice="Restore it from a backup."
+            ) from error
