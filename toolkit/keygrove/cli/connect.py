@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,18 +22,23 @@ def _ask_mfa(role: str) -> tuple[str, str]:
     return ask(f"MFA device ARN, to assume {role}:", instead=instead), ask("MFA code:", instead=instead)
 
 
+def _pulumi(file: Path) -> Engine:
+    from keygrove.deploy.automation import PulumiEngine
+
+    return PulumiEngine(file.resolve().parent / "stacks")
+
+
 @contextmanager
 def open_workspace(file: Path, env: str | None, sandbox: bool) -> Iterator[Workspace]:
     blueprint = load_blueprint(file, env)
 
-    def engine() -> Engine:
-        raise NotImplementedError
-
     if not sandbox:
+        engine = cache(partial(_pulumi, file))
         yield Workspace(blueprint, Cloud(mfa_prompt=_ask_mfa), engine, progress)
         return
 
+    from keygrove.sandbox.engine import sandbox_workspace
     from keygrove.sandbox.local import Sandbox
 
     with Sandbox.beside(file) as local:
-        yield Workspace(blueprint, local.cloud, engine, progress)
+        yield sandbox_workspace(local, blueprint, progress)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, fields
-from typing import ClassVar
+from typing import ClassVar, Final
 
 from keygrove.blueprint.model import Cell, Grant, Key, Material, Tier
 from keygrove.envelope.store import KeyStore, Row
@@ -80,7 +80,7 @@ class GrantRecord:
 
 @dataclass(frozen=True, slots=True)
 class CellRecord:
-    """Where a cell lives. The environment's own key store lists every cell, so that none is lost from view."""
+    """Where a cell lives. Each records itself, and the environment's own cell records them all."""
 
     TYPE: ClassVar = "cell"
     tenant: ClassVar = None
@@ -99,6 +99,12 @@ class CellRecord:
     def name(self) -> str:
         return self.stack
 
+    def same_place(self, other: CellRecord) -> bool:
+        return (self.account, self.region, self.table) == (other.account, other.region, other.table)
+
+
+#: Marks a key store that was made anew after a loss, into which `keys sync` must put no new keys.
+REBUILT: Final = Row("deploy", "", "", "rebuilt", {})
 
 Record = KeyRecord | GrantRecord | CellRecord
 
@@ -163,3 +169,7 @@ class Deployed:
         """None for a key that has not been deployed."""
         record = self.keys.get(f"{alias}@{region}")
         return record.arn if record else None
+
+    def granted_on(self, grant: Grant) -> str | None:
+        """The ARN of the key that a declared grant belongs on, ours or a customer's."""
+        return self.arn(grant.alias, grant.region) if grant.alias else grant.key_arn

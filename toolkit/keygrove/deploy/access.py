@@ -1,0 +1,78 @@
+"""The IAM side of a cell: managed policies, the roles that the stack creates, and the attachments."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+
+import pulumi
+import pulumi_aws as aws
+
+from keygrove.blueprint.model import Role
+from keygrove.deploy.plan import Plan
+from keygrove.deploy.resources import Part, Providers
+from keygrove.policy.canonical import compact
+
+
+class Access(Part):
+    def __init__(
+        self, plan: Plan, providers: Providers, parent: pulumi.Resource, *, after: pulumi.Resource
+    ) -> None:
+        super().__init__("Access", "access", plan.cell, providers, parent)
+        self._plan = plan
+        self._after = after
+        self._created: dict[str | None, list[pulumi.Resource]] = defaultdict(list)
+        self._policies = {
+            policy.arn: aws.iam.Policy(
+                self._name_for(policy.name),
+                name=policy.name,
+                policy=compact(policy.document),
+                tags=dict(plan.cell.tags),
+                opts=self._options(depends_on=[after]),
+            )
+            for policy in plan.cell.policies
+        }
+        # IAM refuses a trust policy that names a role which does not exist yet.
+        trusted = {
+            arn for role in plan.roles for arn in re.findall(r'arn:[^"]+', compact(role.trust_policy or {}))
+        }
+        first = [made for role in plan.roles if role.arn in trusted for made in self._role(role, [])]
+        for role in plan.roles:
+            if role.arn not in trusted:
+                self._role(role, first)
+        self.register_outputs({})
+
+    def roles(self, tenant: str | None = None) -> list[pulumi.Resource]:
+        """The created roles that a tenant's policies and grants may name; without a tenant, the shared ones."""
+        return [*self._created[None], *(self._created[tenant] if tenant else ())]
+
+    def _role(self, role: Role, trusted: list[pulumi.Resource]) -> list[pulumi.Resource]:
+        made: list[pulumi.Resource] = []
+        if role.trust_policy is not None:
+            tenant = self._cell.tenants.get(role.tenant or "")
+            suspended = tenant is not None and self._plan.survey.state(tenant) != "active"
+            # `inline_policies` is left unset, so that the provider never removes a suspension's Deny.
+            # A new path would remove it too, by replacing the role.
+            made.append(
+                aws.iam.Role(
+                    self._name_for(role.name),
+                    name=role.name,
+                    path=role.path,
+                    assume_role_policy=compact(role.trust_policy),
+                    tags=dict(role.tags),
+                    opts=self._options(
+                        depends_on=[self._after, *trusted], ignore_changes=["path"] if suspended else None
+                    ),
+                )
+            )
+            self._created[role.tenant] += made
+        for arn in role.policies if role.attach else ():
+            # A policy that is not in this stack is in the cell's `iam_stack`, which is deployed first.
+            policy = [self._policies[arn]] if arn in self._policies else []
+            aws.iam.RolePolicyAttachment(
+                self._name_for(f"{role.name}/{arn.rsplit('/', 1)[1]}"),
+                role=role.name,
+                policy_arn=arn,
+                opts=self._options(depends_on=[self._after, *made, *policy]),
+            )
+        return made

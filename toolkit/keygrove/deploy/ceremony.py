@@ -1,0 +1,99 @@
+"""How far a cell's CloudHSM ceremony has come, read from AWS. Nothing here loads Pulumi."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Final, Literal
+
+from botocore.exceptions import ClientError
+
+from keygrove.aws import Client, Cloud, error_code
+from keygrove.blueprint.model import Cell, CloudHsm
+from keygrove.names import TAG_ENVIRONMENT, TAG_HIERARCHY, TAG_STACK
+
+#: Each is named for what has to happen next.
+Stage = Literal["cluster", "initialize", "activate", "key-store", "connect", "ready"]
+
+_AWAITED: Final[Mapping[Stage, str]] = {
+    "cluster": "The CloudHSM cluster and its first HSM do not exist yet",
+    "initialize": "The CloudHSM cluster's signing request must be signed, and the cluster initialised",
+    "activate": "The CloudHSM cluster must be activated, and its kmsuser created",
+    "key-store": "The CloudHSM key store needs the kmsuser password and the trust anchor",
+    "connect": "The CloudHSM key store is not connected",
+}
+_BEFORE_ACTIVE: Final[Mapping[str, Stage]] = {
+    "CREATE_IN_PROGRESS": "cluster",
+    "UNINITIALIZED": "initialize",
+    "INITIALIZE_IN_PROGRESS": "initialize",
+    "INITIALIZED": "activate",
+}
+
+
+@dataclass(frozen=True)
+class Ceremony:
+    """The cluster and the key store as DescribeClusters and DescribeCustomKeyStores give them, or empty."""
+
+    cluster: Mapping[str, Any] = field(default_factory=dict)
+    key_store: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def cluster_id(self) -> str | None:
+        return self.cluster.get("ClusterId")
+
+    @property
+    def key_store_id(self) -> str | None:
+        return self.key_store.get("CustomKeyStoreId")
+
+    @property
+    def stage(self) -> Stage:
+        """Once the key store exists, no state of the cluster takes the ceremony back before it."""
+        if self.key_store:
+            return "ready" if self.key_store["ConnectionState"] == "CONNECTED" else "connect"
+        if not self.cluster or (self.cluster["State"] == "UNINITIALIZED" and not self.cluster.get("Hsms")):
+            return "cluster"
+        return _BEFORE_ACTIVE.get(self.cluster["State"], "key-store")
+
+
+def next_step(stage: Stage, environment: str, cell: Cell) -> str | None:
+    if stage == "ready":
+        return None
+    where = f"-e {environment}" + (f" --cell {cell.name}" if cell.name else "")
+    return f"{_AWAITED[stage]}: run `keygrove root bootstrap {where}`."
+
+
+def read_ceremony(cloud: Cloud, cell: Cell, role: str) -> Ceremony | None:
+    """None for a cell that does not use CloudHSM."""
+    if cell.cloudhsm is None:
+        return None
+    key_store = _key_store(cloud.client("kms", cell.region, role), cell.cloudhsm)
+    cluster_id = key_store.get("CloudHsmClusterId") or cell.cloudhsm.cluster_id
+    if not cluster_id and not cell.cloudhsm.subnets:
+        return Ceremony()
+    return Ceremony(_cluster(cloud.client("cloudhsmv2", cell.region, role), cell, cluster_id), key_store)
+
+
+def _key_store(kms: Client, cloudhsm: CloudHsm) -> Mapping[str, Any]:
+    which = (
+        {"CustomKeyStoreId": cloudhsm.key_store_id}
+        if cloudhsm.key_store_id
+        else {"CustomKeyStoreName": cloudhsm.key_store_name}
+    )
+    try:
+        return next(iter(kms.describe_custom_key_stores(**which)["CustomKeyStores"]), {})
+    except ClientError as error:
+        if error_code(error) != "CustomKeyStoreNotFoundException":
+            raise
+        return {}
+
+
+def _cluster(hsm: Client, cell: Cell, cluster_id: str | None) -> Mapping[str, Any]:
+    """A cluster has no name, so one that the stack built is known by its tags."""
+    ours = {name: cell.tags.get(name) for name in (TAG_HIERARCHY, TAG_ENVIRONMENT, TAG_STACK)}
+    filters = {"Filters": {"clusterIds": [cluster_id]}} if cluster_id else {}
+    for page in hsm.get_paginator("describe_clusters").paginate(**filters):
+        for cluster in page["Clusters"]:
+            tags = {tag["Key"]: tag["Value"] for tag in cluster.get("TagList", ())}
+            if not cluster["State"].startswith("DELETE") and (cluster_id or ours.items() <= tags.items()):
+                return dict(cluster)
+    return {}

@@ -1,0 +1,143 @@
+"""What was done outside the file, perhaps in an emergency, and must not be undone. No I/O.
+
+A freeze concerns one tenant. Nothing of that tenant's is created or changed, and everyone else's deploy goes on.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from keygrove.blueprint.model import Cell, Grant, Key, Tenant
+from keygrove.deploy.hazards import Hazard
+from keygrove.deploy.records import GrantRecord
+from keygrove.deploy.survey import DELETED, DENIED, Contents, LiveKey, Survey
+
+
+def freezes(environment: str, cell: Cell, survey: Survey) -> Iterator[Hazard]:
+    if survey.lost:
+        yield Hazard(
+            "key-store-lost",
+            f"Table {cell.table.name} was lost, and with it the only copy of every collection key.",
+            f"Once a deploy has made an empty one, run `keygrove keys restore -e {environment}` "
+            "before anything else.",
+        )
+    for key in cell.shared_keys:
+        yield from _our_key(key, survey, suspended=False)
+    records: dict[str, list[GrantRecord]] = defaultdict(list)
+    for record in survey.contents.deployed.grants.values():
+        records[record.tenant].append(record)
+    known = survey.contents.tenants
+    for tenant in cell.tenants.values():
+        if not tenant.deployed:
+            continue
+        if survey.state(tenant) == "shredding":
+            yield Hazard(
+                "state-stricter",
+                f"Tenant {tenant.id} is being shredded, and the file says {tenant.state}.",
+                "Update your checkout, or stop the shred with `keygrove tenant shred --cancel`.",
+                tenant.id,
+            )
+            continue
+        if tenant.id not in known:
+            yield from _unchecked(tenant, survey)
+        for key in tenant.keys:
+            yield from _our_key(key, survey, suspended=survey.state(tenant) == "suspended")
+        yield from _customers_keys(tenant, records[tenant.id], survey)
+        yield from _revocations(tenant, records[tenant.id], survey)
+
+
+def is_revoked(record: GrantRecord, survey: Survey) -> bool:
+    key = survey.keys[record.key_arn]
+    return key.state not in (DENIED, DELETED) and record.grant_id not in key.grants
+
+
+def is_retired(key: Key, arn: str, survey: Survey) -> bool:
+    """A retiring key that wraps no stored key is for `keys retire` to disable and delete."""
+    return key.retiring and not _wraps(key.tenant, arn, survey)
+
+
+def _wraps(tenant: str | None, arn: str, survey: Survey) -> bool:
+    """By key id, which a replica shares with the primary that the rows name."""
+    wrapped_by = survey.contents.wrapped_by
+    in_use = wrapped_by.get(tenant, frozenset()) if tenant else frozenset().union(*wrapped_by.values())
+    return arn.rsplit("/", 1)[1] in {used.rsplit("/", 1)[1] for used in in_use}
+
+
+def _our_key(key: Key, survey: Survey, *, suspended: bool) -> Iterator[Hazard]:
+    arn = survey.contents.deployed.arn(key.alias, key.region) or key.adopted
+    if arn is None:
+        return
+    live = survey.keys[arn]
+    expected = (suspended and live.state == "Disabled") or (
+        live.state != DENIED and is_retired(key, arn, survey)
+    )
+    if not expected:
+        yield from _unusable(f"{key.alias} in {key.region}", arn, live, key.tenant)
+
+
+def _customers_keys(tenant: Tenant, records: list[GrantRecord], survey: Survey) -> Iterator[Hazard]:
+    """Until our first grant on it, a key that we cannot reach is only a customer who has yet to act."""
+    granted = {record.key_arn for record in records}
+    for spec in (tenant.key, *tenant.retiring):
+        arn = spec.key_arn
+        if arn and arn in granted and (spec is tenant.key or _wraps(tenant.id, arn, survey)):
+            yield from _unusable(f"The customer's key {arn}", arn, survey.keys[arn], tenant.id)
+
+
+def _unusable(label: str, arn: str, live: LiveKey, tenant: str | None) -> Iterator[Hazard]:
+    if live.state == "Disabled":
+        fix = f"If that is over, its administrator runs `aws kms enable-key --key-id {arn}`."
+        yield Hazard("key-disabled", f"{label} is disabled, and no deploy enables a key.", fix, tenant)
+    elif live.state == DELETED:
+        fix = "What it protected cannot be read again. A tenant's way out is `keygrove tenant shred`."
+        yield Hazard("key-deleted", f"{label} no longer exists, and is not created again.", fix, tenant)
+    elif live.doomed:
+        when = f" on {live.metadata['DeletionDate']:%Y-%m-%d}" if "DeletionDate" in live.metadata else ""
+        fix = f"If that is a mistake, run `aws kms cancel-key-deletion --key-id {arn}`, then enable it."
+        message = f"{label} is to be deleted{when}, and is not created again."
+        yield Hazard("key-pending-deletion", message, fix, tenant)
+    elif live.state == DENIED:
+        fix = "Whoever administers the key must allow the deployer again."
+        yield Hazard("access-removed", f"{label} no longer lets the deployer read it.", fix, tenant)
+
+
+def _revocations(tenant: Tenant, records: list[GrantRecord], survey: Survey) -> Iterator[Hazard]:
+    """By grantee and revision, so that a new generation, replica or collection brings no access back."""
+    deployed = survey.contents.deployed
+    current = {key.alias for key in tenant.keys if not key.retiring} | {tenant.key.key_arn}
+    current.discard(None)
+
+    def is_current(grant: Grant | GrantRecord) -> bool:
+        return (grant.alias or grant.key_arn) in current
+
+    for revoked in (record for record in records if is_revoked(record, survey)):
+        asked = [
+            grant
+            for grant in tenant.grants
+            if grant.issuer == "platform" and grant.grantee == revoked.grantee
+            if grant.revision <= revoked.revision
+        ]
+        if not is_current(revoked) and not _wraps(tenant.id, revoked.key_arn, survey):
+            # Tidying up an old key is no emergency, as long as it leads to no new grant elsewhere.
+            held = {r.key_arn for r in records if r.grantee == revoked.grantee and not is_revoked(r, survey)}
+            asked = [grant for grant in asked if is_current(grant) and deployed.granted_on(grant) not in held]
+        if asked:
+            field = "the share's `revision`" if revoked.alias else "`grant_revision`"
+            yield Hazard(
+                "grant-revoked",
+                f"Tenant {tenant.id}'s grant to {revoked.grantee} was revoked, and is not created again.",
+                f"Take it out of the file, or to issue it again raise {field} to {revoked.revision + 1}.",
+                tenant.id,
+            )
+
+
+def _unchecked(tenant: Tenant, survey: Survey) -> Iterator[Hazard]:
+    for place, found in survey.others.items():
+        if not isinstance(found, Contents):
+            yield Hazard(
+                "cell-unreadable",
+                f"Tenant {tenant.id} is new here, and {place.stack} could not be checked for it: {found.message}",
+                found.advice or f"Deploy again when {place.table} can be read.",
+                tenant.id,
+            )

@@ -1,0 +1,294 @@
+"""The edits that a deploy refuses. No I/O: the file is held against a survey of what was deployed.
+
+The invariant: a key that was deployed stays declared, with the same shape and in the same place, until
+`tenant shred` or `keys retire` has scheduled its deletion; and so does whatever wraps a stored collection key.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from keygrove.blueprint.model import Blueprint, Cell, Key, Tenant
+from keygrove.deploy.hazards import Hazard, Refusal
+from keygrove.deploy.records import KeyRecord, key_name
+from keygrove.deploy.survey import Contents, Survey
+
+_MOVE = "Undo the edit, then use `keygrove tenant move`, which raises `generation` and adds to `retiring`."
+_NEW_GENERATION = "Undo the edit. For a different key, raise `generation` and list this one under `retiring`."
+_RETIRE = (
+    "Put it back, under `retiring` if it is an earlier one, until `keygrove keys retire` has deleted it."
+)
+_PULL = "Update your checkout of the hierarchy file."
+_ORIGINS = {"kms": "AWS_KMS", "cloudhsm": "AWS_CLOUDHSM", "root": "EXTERNAL", "imported": "EXTERNAL"}
+
+
+def location(blueprint: Blueprint, cell: Cell) -> dict[str, str]:
+    """The stack output that `relocations` reads on the next run."""
+    return {"name": blueprint.name, "account": cell.account, "region": cell.region}
+
+
+def relocations(blueprint: Blueprint, cell: Cell, previous: Mapping[str, Any]) -> Iterator[Hazard]:
+    """Judged before the survey, which would look for the key store in the wrong place."""
+    hazards: dict[str, Refusal] = {
+        "name": "name-changed",
+        "account": "account-changed",
+        "region": "region-changed",
+    }
+    for what, now in location(blueprint, cell).items():
+        if (was := previous.get("location", {}).get(what, now)) != now:
+            yield Hazard(
+                hazards[what],
+                f"Stack {cell.stack} was deployed with {what} {was}, and the file now says {now}. "
+                "Every key would be replaced, and no data could be read with the new ones.",
+                f"Put {was} back. Keys cannot move; somewhere else needs a new cell or environment.",
+            )
+
+
+def refusals(blueprint: Blueprint, cell: Cell, survey: Survey) -> Iterator[Hazard]:
+    records: dict[str | None, list[KeyRecord]] = defaultdict(list)
+    for record in survey.contents.deployed.keys.values():
+        records[record.tenant].append(record)
+
+    yield from _removed_cells(blueprint, survey)
+    yield from _removed_tenants(blueprint, cell, survey)
+    yield from _arrivals(cell, survey)
+    yield from _cloudhsm(cell, survey)
+    for tier in ("root", "pool"):
+        declared = tuple(key for key in cell.shared_keys if key.tier == tier)
+        recorded = [record for record in records[None] if record.tier == tier]
+        generation = max((key.generation for key in declared), default=None)
+        stale = list(_stale(f"The {tier} key", None, generation, recorded)) if generation else []
+        yield from stale or _keys(None, declared, recorded, survey)
+    for tenant in cell.tenants.values():
+        # One cause gives several symptoms, so only the first kind found is told.
+        yield from (
+            list(_state(tenant, survey))
+            or list(_stale(f"Tenant {tenant.id}", tenant.id, tenant.key.generation, records[tenant.id]))
+            or list(_tenant_keys(tenant, records[tenant.id], survey))
+            or _rows(cell, tenant, survey)
+        )
+    yield from _stale_grants(cell, survey)
+
+
+def _removed_cells(blueprint: Blueprint, survey: Survey) -> Iterator[Hazard]:
+    declared = {cell.stack for cell in blueprint.cells}
+    for place in survey.contents.deployed.cells.values():
+        if place.stack in declared:
+            continue
+        found = survey.others[place]
+        if not isinstance(found, Contents):
+            problem = f"its key store cannot be read to see whether tenants remain ({found.message})"
+        elif found.living:
+            problem = f"it still holds the keys of {_some(found.living)}"
+        else:
+            continue
+        yield Hazard(
+            "cell-removed",
+            f"Stack {place.stack} in {place.region} has left the file, but {problem}.",
+            "Put the cell back. It can go once all its tenants are shredded.",
+        )
+
+
+def _removed_tenants(blueprint: Blueprint, cell: Cell, survey: Survey) -> Iterator[Hazard]:
+    for tenant in sorted(survey.contents.living - cell.tenants.keys()):
+        if tenant in blueprint.tenants:
+            yield _moved(tenant, cell.stack, blueprint.cell(blueprint.tenants[tenant].cell).stack)
+        else:
+            yield Hazard(
+                "tenant-removed",
+                f"Tenant {tenant} has keys in {cell.stack} but is not in the file. "
+                "If it was renamed, the new id could read none of its data.",
+                f"Put {tenant} back, or update your checkout. A tenant leaves by `keygrove tenant shred`.",
+                tenant,
+            )
+
+
+def _arrivals(cell: Cell, survey: Survey) -> Iterator[Hazard]:
+    new = {tenant.id for tenant in cell.tenants.values() if tenant.deployed} - survey.contents.tenants
+    for place, found in survey.others.items():
+        if isinstance(found, Contents):
+            for tenant in sorted(new & found.tenants):
+                shredded = found.states.get(tenant) == "shredded"
+                yield _reused(tenant) if shredded else _moved(tenant, place.stack, cell.stack)
+
+
+def _moved(tenant: str, was: str, now: str) -> Hazard:
+    return Hazard(
+        "cell-changed",
+        f"Tenant {tenant} has its keys in {was}, and the file now puts it in {now}, "
+        "where none of its data could be read.",
+        "Put its `cell` back. A tenant cannot change cells.",
+        tenant,
+    )
+
+
+def _reused(tenant: str) -> Hazard:
+    return Hazard(
+        "shredded-id-reused",
+        f"Tenant {tenant} was shredded, and the file declares it again.",
+        "Remove it, or update your checkout. A new tenant needs a new id.",
+        tenant,
+    )
+
+
+def _state(tenant: Tenant, survey: Survey) -> Iterator[Hazard]:
+    stored = survey.contents.states.get(tenant.id, "active")
+    if tenant.deployed and stored == "shredded":
+        yield _reused(tenant.id)
+    elif not tenant.deployed and stored in ("active", "suspended") and tenant.id in survey.contents.tenants:
+        yield Hazard(
+            "shred-not-started",
+            f"The file says that {tenant.id} is {tenant.state}, but the key store says {stored}. "
+            "Its keys would be dropped from the stack.",
+            f"Put its `state` back to {stored}, or update your checkout; `keygrove tenant shred` sets it.",
+            tenant.id,
+        )
+
+
+def _stale(owner: str, tenant: str | None, generation: int, recorded: list[KeyRecord]) -> Iterator[Hazard]:
+    if (deployed := max((record.generation for record in recorded), default=0)) > generation:
+        message = f"{owner} has reached generation {deployed}, and the file says {generation}."
+        yield Hazard("stale-file", message, _PULL, tenant)
+
+
+def _stale_grants(cell: Cell, survey: Survey) -> Iterator[Hazard]:
+    declared: dict[tuple[str, str], int] = defaultdict(int)
+    for grant in cell.grants:
+        declared[grant.tenant, grant.grantee] = max(declared[grant.tenant, grant.grantee], grant.revision)
+    for record in survey.contents.deployed.grants.values():
+        revision = declared.get((record.tenant, record.grantee), record.revision)
+        if record.revision > revision and record.grant_id in survey.keys[record.key_arn].grants:
+            message = (
+                f"Tenant {record.tenant}'s grant to {record.grantee} has reached revision {record.revision}, "
+                f"and the file says {revision}."
+            )
+            yield Hazard("stale-file", message, _PULL, record.tenant)
+
+
+def _tenant_keys(tenant: Tenant, recorded: list[KeyRecord], survey: Survey) -> Iterator[Hazard]:
+    if survey.state(tenant) in ("active", "suspended"):
+        yield from _keys(tenant, tenant.keys, recorded, survey)
+
+
+def _keys(
+    tenant: Tenant | None, declared: tuple[Key, ...], recorded: list[KeyRecord], survey: Survey
+) -> Iterator[Hazard]:
+    by_name = {key_name(key): key for key in declared}
+    for record in recorded:
+        if record.name in by_name:
+            yield from _reshaped(by_name[record.name], record)
+        elif not survey.keys[record.arn].doomed:
+            yield _dropped(tenant, declared, record)
+    for key in declared:
+        if key.adopted and key_name(key) not in survey.contents.deployed.keys:
+            yield from _adoption(key, key.adopted, survey)
+
+
+def _reshaped(key: Key, record: KeyRecord) -> Iterator[Hazard]:
+    changes: tuple[tuple[Refusal, str, object, object], ...] = (
+        ("material-changed", "material", record.material, key.material),
+        ("replicas-changed", "multi_region", record.multi_region, key.multi_region),
+        ("key-arn-changed", "the ARN", record.arn, key.adopted or record.arn),
+    )
+    for name, what, was, now in changes:
+        if was != now:
+            message = f"{key.alias} has {what} {was}, and the file now says {now}. The key would be replaced."
+            yield Hazard(name, message, _MOVE if key.tenant else _NEW_GENERATION, key.tenant)
+
+
+def _dropped(tenant: Tenant | None, declared: tuple[Key, ...], record: KeyRecord) -> Hazard:
+    dropped = f"{record.alias} in {record.region} would be dropped"
+    if any(key.alias == record.alias for key in declared):
+        message = f"{dropped}, because that region has left `replicas`."
+        return Hazard("replicas-changed", message, _MOVE, record.tenant)
+    specs = (tenant.key, *tenant.retiring) if tenant else ()
+    spec = next((spec for spec in specs if spec.generation == record.generation), None)
+    if spec and spec.isolation != "dedicated":
+        message = f"{dropped}, because generation {spec.generation} is now {spec.isolation}."
+        return Hazard("isolation-changed", message, _MOVE, record.tenant)
+    if spec and record.collection:
+        return Hazard(
+            "collection-dropped",
+            f"{dropped} with collection {record.collection}, and S3 could decrypt none of its objects.",
+            "Put the collection back. To end it, raise `generation` and name it in the `retiring` entry.",
+            record.tenant,
+        )
+    return Hazard("key-dropped", f"{dropped}, though data may depend on it.", _RETIRE, record.tenant)
+
+
+def _adoption(key: Key, arn: str, survey: Survey) -> Iterator[Hazard]:
+    if owner := next((r for r in survey.contents.deployed.keys.values() if r.arn == arn), None):
+        message = f"{arn} is {owner.alias} already, and cannot also be {key.alias}."
+        yield Hazard("adoption-mismatch", message, "Keep `adopted` with that generation only.", key.tenant)
+    wanted = {
+        "KeySpec": "SYMMETRIC_DEFAULT",
+        "Origin": _ORIGINS[key.material],
+        "MultiRegion": key.multi_region,
+    }
+    for what, value in wanted.items():
+        if (actual := survey.keys[arn].metadata.get(what, value)) != value:
+            yield Hazard(
+                "adoption-mismatch",
+                f"{arn} has {what} {actual}, and {key.alias} needs {value}. The key would be replaced.",
+                "Declare the `material` and `multi_region` that it has. Only a symmetric key can be adopted.",
+                key.tenant,
+            )
+
+
+def _rows(cell: Cell, tenant: Tenant, survey: Survey) -> Iterator[Hazard]:
+    """Pooled and customer tenants have no keys in the stack. Their rows are what shows a change."""
+    if survey.state(tenant) not in ("active", "suspended"):
+        return
+    deployed = survey.contents.deployed
+    specs = (tenant.key, *tenant.retiring)
+    pools = {deployed.arn(key.alias, key.region) for key in cell.shared_keys if key.tier == "pool"}
+    declared = {spec.key_arn for spec in specs} | {deployed.arn(key.alias, key.region) for key in tenant.keys}
+    if any(spec.isolation == "pooled" for spec in specs):
+        declared |= pools
+    for arn in sorted(survey.contents.wrapped_by.get(tenant.id, frozenset()) - declared):
+        message = (
+            f"Tenant {tenant.id}'s collection keys are wrapped by {arn}, which the file does not give it."
+        )
+        if arn not in pools and arn.split(":")[4] == cell.account and arn in survey.keys:
+            yield Hazard("key-dropped", message, _RETIRE, tenant.id)
+        else:
+            other_arn = arn not in pools and tenant.key.isolation == "customer"
+            fix = f"{_MOVE} If it has moved already, update your checkout or restore its `retiring` entry."
+            yield Hazard("key-arn-changed" if other_arn else "isolation-changed", message, fix, tenant.id)
+
+
+def _cloudhsm(cell: Cell, survey: Survey) -> Iterator[Hazard]:
+    if cell.cloudhsm is None or survey.ceremony is None:
+        return
+    declared, ceremony = cell.cloudhsm, survey.ceremony
+    problems = [
+        f"{record.alias} is in key store {store}, which is not the one that the file leads to"
+        for record in survey.contents.deployed.keys.values()
+        if record.material == "cloudhsm"
+        and (live := survey.keys.get(record.arn))
+        and not live.doomed
+        and (store := live.metadata.get("CustomKeyStoreId", ceremony.key_store_id)) != ceremony.key_store_id
+    ][:1]
+    if declared.key_store_id and not ceremony.key_store:
+        problems.append(f"Key store {declared.key_store_id} does not exist in {cell.region}")
+    if declared.cluster_id and ceremony.cluster_id != declared.cluster_id:
+        problems.append(f"Cluster {declared.cluster_id} does not exist, or is not the key store's")
+    if declared.subnets and ceremony.key_store and not ceremony.cluster:
+        problems.append("The key store's cluster is gone, and a new one would hold none of its keys")
+    if declared.subnets and ceremony.cluster:
+        built = (
+            sorted(ceremony.cluster["SubnetMapping"].values()),
+            ceremony.cluster.get("Mode", declared.mode),
+        )
+        if built != (sorted(declared.subnets), declared.mode):
+            problems.append(f"Cluster {ceremony.cluster_id} would be replaced for its new subnets or mode")
+    for problem in problems:
+        fix = "Correct `cloudhsm` in the file. For a restored cluster, see docs/deploy.md."
+        yield Hazard("cloudhsm-changed", f"{problem}.", fix)
+
+
+def _some(names: set[str]) -> str:
+    shown = sorted(names)[:5]
+    return ", ".join(shown) + (f" and {len(names) - len(shown)} more" if len(names) > len(shown) else "")

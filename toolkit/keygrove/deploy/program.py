@@ -1,0 +1,146 @@
+"""The Pulumi program. It vets and guards for itself, so a plain `pulumi up` is as safe as `keygrove up`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pulumi
+
+from keygrove.aws import Cloud
+from keygrove.blueprint.build import load_blueprint
+from keygrove.deploy.access import Access
+from keygrove.deploy.ceremony import next_step
+from keygrove.deploy.cloudhsm import HsmKeyStore
+from keygrove.deploy.guard import location
+from keygrove.deploy.keys import Keys
+from keygrove.deploy.outputs import bucket_policies, sync_step
+from keygrove.deploy.plan import Plan, make_plan
+from keygrove.deploy.records import GrantRecord, grant_name
+from keygrove.deploy.resources import KeyStoreTables, Providers
+from keygrove.deploy.vetting import vet
+from keygrove.errors import KeygroveError
+
+
+class CellResources(pulumi.ComponentResource):
+    """Registers what a plan holds, and exports the stack's outputs."""
+
+    def __init__(
+        self, plan: Plan, cloud: Cloud, *, output_prefix: str = "", opts: pulumi.ResourceOptions | None = None
+    ) -> None:
+        cell, survey = plan.cell, plan.survey
+        super().__init__("keygrove:index:Grove", cell.stack, opts=opts)
+        providers = Providers(
+            cell, self, assume_deployer=not cloud.is_caller(cell.region, cell.operators.deployer)
+        )
+        store = KeyStoreTables(cell, providers, self, earlier_regions=list(survey.previous.get("tables", ())))
+        if survey.lost:
+            store.mark_rebuilt()
+        access = Access(plan, providers, self, after=store.table)
+        store.restrict(after=access.roles())
+        cloudhsm = None
+        if cell.cloudhsm and survey.ceremony:
+            cloudhsm = HsmKeyStore(cell, cell.cloudhsm, survey.ceremony, providers, self, after=store.table)
+
+        owners = [*(planned.key.tenant for planned in plan.keys.values()), *(g.tenant for g in plan.grants)]
+        parts = {
+            owner: Keys(
+                owner, plan, providers, self, store=store, cloudhsm=cloudhsm, roles=access.roles(owner)
+            )
+            for owner in dict.fromkeys(owners)
+        }
+        for planned in plan.keys.values():
+            parts[planned.key.tenant].add_key(planned)
+        for grant in plan.grants:
+            parts[grant.tenant].add_grant(grant)
+        for part in parts.values():
+            part.register_outputs({})
+        for record in plan.kept:
+            store.record(type(record), record.name, record)
+
+        self._arns = {name: arn for part in parts.values() for name, arn in part.arns.items()}
+        for name, value in self._outputs(plan, store, cloudhsm, list(parts.values())).items():
+            pulumi.export(output_prefix + name, value)
+        self.register_outputs({})
+
+    def _outputs(
+        self, plan: Plan, store: KeyStoreTables, cloudhsm: HsmKeyStore | None, parts: list[Keys]
+    ) -> dict[str, Any]:
+        blueprint, cell = plan.blueprint, plan.cell
+        arns = pulumi.Output.all(**self._arns)
+        declared = set(map(grant_name, cell.grants))
+        grants: dict[str, pulumi.Input[str]] = {
+            r.name: r.grant_id for r in plan.kept if isinstance(r, GrantRecord) and r.name in declared
+        }
+        grants |= {name: grant_id for part in parts for name, grant_id in part.grant_ids.items()}
+        ceremony = next_step(cloudhsm.stage, blueprint.environment, cell) if cloudhsm else None
+        return {
+            "location": location(blueprint, cell),
+            "tables": {region: table.arn for region, table in store.tables.items()},
+            "keys": arns,
+            "grants": grants,
+            "bucketPolicies": arns.apply(lambda known: bucket_policies(blueprint, dict(known))),
+            "cloudhsm": (
+                {
+                    "stage": cloudhsm.stage,
+                    "clusterId": cloudhsm.cluster_id,
+                    "keyStoreId": cloudhsm.key_store_id,
+                }
+                if cloudhsm
+                else {}
+            ),
+            "frozen": [asdict(hazard) for hazard in plan.frozen],
+            "waiting": list(plan.waiting),
+            "nextSteps": [*filter(None, [ceremony]), *plan.next_steps, sync_step(blueprint.environment)],
+        }
+
+
+class Grove(CellResources):
+    """One cell of a hierarchy file: its key store, roles, CloudHSM key store, keys and grants.
+
+    It lints, proves and guards before it registers anything, and raises `pulumi.RunError` on a refusal.
+    It exports the stack outputs and reads them back on the next run, so `output_prefix`, which keeps them
+    apart from your own, must stay the same.
+    """
+
+    def __init__(
+        self,
+        file: str | PathLike[str],
+        environment: str,
+        cell: str | None = None,
+        *,
+        output_prefix: str = "",
+        opts: pulumi.ResourceOptions | None = None,
+    ) -> None:
+        try:
+            blueprint = load_blueprint(Path(file), environment)
+            declared = blueprint.cell(cell)
+            vet(blueprint)
+            cloud = Cloud()
+            plan = make_plan(cloud, blueprint, declared, previous_outputs(output_prefix))
+            # Warnings, since an error would fail the preview and so stop every other tenant's deploy.
+            for hazard in plan.frozen:
+                pulumi.log.warn(f"Frozen: {hazard}")
+            super().__init__(plan, cloud, output_prefix=output_prefix, opts=opts)
+        except KeygroveError as error:
+            raise pulumi.RunError(str(error)) from error
+
+    def key_arn(self, alias: str, region: str) -> pulumi.Output[str] | None:
+        """None for a key that is not declared, or still waits for the ceremony."""
+        return self._arns.get(f"{alias}@{region}")
+
+
+def run(file: str | PathLike[str]) -> Grove:
+    """The whole of a program. Stack `prod` deploys that environment, and `prod.eu` its cell `eu`."""
+    environment, _, cell = pulumi.get_stack().partition(".")
+    return Grove(file, environment, cell or None)
+
+
+def previous_outputs(prefix: str = "") -> Mapping[str, Any]:
+    """What a StackReference to this stack would give, without putting a copy of it in the state."""
+    stack = f"{pulumi.get_organization()}/{pulumi.get_project()}/{pulumi.get_stack()}"
+    outputs = pulumi.runtime.invoke("pulumi:pulumi:readStackOutputs", {"name": stack}).value["outputs"]
+    return {name.removeprefix(prefix): value for name, value in outputs.items() if name.startswith(prefix)}

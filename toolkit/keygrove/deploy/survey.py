@@ -1,0 +1,246 @@
+"""Everything that the guard judges by, read from AWS as the deployer before any resource is registered."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from typing import Any, Final, TypeVar
+
+from botocore.exceptions import BotoCoreError, ClientError
+
+from keygrove.aws import Cloud, error_code, explain
+from keygrove.blueprint.model import Blueprint, Cell, State, Tenant
+from keygrove.deploy.ceremony import Ceremony, read_ceremony
+from keygrove.deploy.records import (
+    REBUILT,
+    CellRecord,
+    Deployed,
+    GrantRecord,
+    KeyRecord,
+    grant_name,
+    key_name,
+)
+from keygrove.envelope.rows import STATE_ROW, VERSION_PREFIX, KeyVersion, TenantState, stricter
+from keygrove.envelope.store import KeyStore
+from keygrove.errors import AwsError
+
+#: Two states of our own, beside KMS's, for keys that DescribeKey does not describe.
+DELETED: Final = "Deleted"
+DENIED: Final = "AccessDenied"
+
+_THREADS = 16
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class LiveKey:
+    state: str
+    #: DescribeKey's KeyMetadata.
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+    #: The ids of its grants. Read only for a key on which the stack has issued one.
+    grants: frozenset[str] = frozenset()
+
+    @property
+    def doomed(self) -> bool:
+        """The provider reads all of these as "no such key", and would create another."""
+        return self.state in ("PendingDeletion", "PendingReplicaDeletion", DELETED)
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What one key store holds, as far as a deploy cares."""
+
+    deployed: Deployed = field(default_factory=Deployed)
+    states: Mapping[str, State] = field(default_factory=dict)
+    #: By tenant, the ARNs of the keys that wrap its collection keys.
+    wrapped_by: Mapping[str, frozenset[str]] = field(default_factory=dict)
+    #: Made anew after a loss, and not yet restored.
+    awaits_restore: bool = False
+
+    @property
+    def tenants(self) -> set[str]:
+        """Every tenant that has left a trace, shredded ones included."""
+        recorded = {record.tenant for record in self.deployed.keys.values() if record.tenant}
+        return recorded | self.states.keys() | self.wrapped_by.keys()
+
+    @property
+    def living(self) -> set[str]:
+        return {tenant for tenant in self.tenants if self.states.get(tenant) != "shredded"}
+
+
+@dataclass(frozen=True)
+class Survey:
+    #: The stack's outputs after its last run.
+    previous: Mapping[str, Any] = field(default_factory=dict)
+    table_exists: bool = False
+    #: The stack had a key store, and its rows are gone.
+    lost: bool = False
+    contents: Contents = field(default_factory=Contents)
+    #: By ARN: every key that is recorded or adopted, and the customers' on which the stack issues grants.
+    keys: Mapping[str, LiveKey] = field(default_factory=dict)
+    #: The aliases that exist, as `alias@region`.
+    aliases: frozenset[str] = frozenset()
+    ceremony: Ceremony | None = None
+    #: The other cells' key stores, or why one could not be read. Read only when it matters.
+    others: Mapping[CellRecord, Contents | AwsError] = field(default_factory=dict)
+    #: Of the roles that the stack creates for suspended tenants, those that do not exist yet.
+    missing_roles: frozenset[str] = frozenset()
+
+    def state(self, tenant: Tenant) -> State:
+        return stricter(tenant.state, self.contents.states.get(tenant.id, "active"))
+
+
+def take_survey(cloud: Cloud, blueprint: Blueprint, cell: Cell, previous: Mapping[str, Any]) -> Survey:
+    try:
+        stored = _read_table(cloud, CellRecord.of(cell))
+        contents = stored or Contents()
+        contents = replace(contents, deployed=_remembered(cell, contents.deployed, previous))
+        emptied = "location" in previous and cell.stack not in contents.deployed.cells
+        survey = Survey(previous, stored is not None, emptied or contents.awaits_restore, contents)
+        return replace(
+            survey,
+            keys=_read_keys(cloud, cell, contents),
+            aliases=_read_aliases(cloud, cell, contents.deployed),
+            ceremony=read_ceremony(cloud, cell, cell.operators.deployer),
+            others=_read_others(cloud, blueprint, cell, contents),
+            missing_roles=_missing_roles(cloud, cell, survey),
+        )
+    except (BotoCoreError, ClientError) as error:
+        raise explain(error) from error
+
+
+def _read_table(cloud: Cloud, place: CellRecord) -> Contents | None:
+    store = KeyStore(cloud.client("dynamodb", place.region, place.deployer), place.table)
+    records, states, wrapped_by = [], {}, defaultdict(set)
+    restored = False
+    try:
+        for row in store.scan():
+            # `keys sync` marks a key store as its own with such a row, and `keys restore` puts it back.
+            restored |= row.kind == "key" and not row.tenant
+            if row.kind == "deploy":
+                records.append(row)
+            elif row.kind == "state" and row.name == STATE_ROW:
+                states[row.tenant] = TenantState.from_row(row).state
+            elif row.kind == "key" and row.name.startswith(VERSION_PREFIX):
+                version = KeyVersion.from_row(row)
+                if not version.erased:
+                    wrapped_by[row.tenant].add(version.key_arn)
+    except ClientError as error:
+        if error_code(error) != "ResourceNotFoundException":
+            raise
+        return None
+    return Contents(
+        Deployed.from_rows(records),
+        states,
+        {tenant: frozenset(arns) for tenant, arns in wrapped_by.items()},
+        awaits_restore=not restored and any(row.name == REBUILT.name for row in records),
+    )
+
+
+def _remembered(cell: Cell, deployed: Deployed, previous: Mapping[str, Any]) -> Deployed:
+    """The stack's outputs stand in for records that are lost, so that losing the table frees no hazard."""
+    arns, ids = previous.get("keys", {}), previous.get("grants", {})
+    keys = {
+        key_name(key): KeyRecord.of(key, arns[key_name(key)]) for key in cell.keys if key_name(key) in arns
+    }
+    known = replace(deployed, keys={**keys, **deployed.keys})
+    grants = {
+        grant_name(grant): GrantRecord.of(grant, arn, ids[grant_name(grant)])
+        for grant in cell.grants
+        if grant_name(grant) in ids and (arn := known.granted_on(grant))
+    }
+    return replace(known, grants={**grants, **deployed.grants})
+
+
+def _read_keys(cloud: Cloud, cell: Cell, contents: Contents) -> dict[str, LiveKey]:
+    deployed = contents.deployed
+    granted = {record.key_arn for record in deployed.grants.values()}
+    arns = {
+        *granted,
+        *(r.arn for r in deployed.keys.values() if contents.states.get(r.tenant or "") != "shredded"),
+        *(key.adopted for key in cell.keys if key.adopted),
+        *(grant.key_arn for grant in cell.grants if grant.key_arn and grant.issuer == "platform"),
+    }
+
+    def read(arn: str) -> LiveKey:
+        kms = cloud.client("kms", arn.split(":")[3], cell.operators.deployer)
+        try:
+            metadata = kms.describe_key(KeyId=arn)["KeyMetadata"]
+            pages = kms.get_paginator("list_grants").paginate(KeyId=arn) if arn in granted else ()
+            grants = frozenset(grant["GrantId"] for page in pages for grant in page["Grants"])
+        except ClientError as error:
+            state = {"NotFoundException": DELETED, "AccessDeniedException": DENIED}.get(error_code(error))
+            if state is None:
+                raise
+            return LiveKey(state)
+        return LiveKey(metadata["KeyState"], metadata, grants)
+
+    return _each(read, arns)
+
+
+def _read_aliases(cloud: Cloud, cell: Cell, deployed: Deployed) -> frozenset[str]:
+    return frozenset(
+        f"{alias['AliasName']}@{region}"
+        for region in {record.region for record in deployed.keys.values()}
+        for page in cloud.client("kms", region, cell.operators.deployer)
+        .get_paginator("list_aliases")
+        .paginate()
+        for alias in page["Aliases"]
+    )
+
+
+def _read_others(
+    cloud: Cloud, blueprint: Blueprint, cell: Cell, contents: Contents
+) -> dict[CellRecord, Contents | AwsError]:
+    """A tenant that is new here may have come from another cell, and a cell may have left the file."""
+    declared = {other.stack: CellRecord.of(other) for other in blueprint.cells}
+    places = [
+        record
+        for record in contents.deployed.cells.values()
+        if record.stack not in declared or not record.same_place(declared[record.stack])
+    ]
+    known = contents.tenants
+    if any(tenant.deployed and tenant.id not in known for tenant in cell.tenants.values()):
+        places += declared.values()
+    others: dict[CellRecord, Contents | AwsError] = {}
+    while places:
+        place = places.pop()
+        if place.stack == cell.stack or any(map(place.same_place, others)):
+            continue
+        try:
+            others[place] = found = _read_table(cloud, place) or Contents()
+            places[:0] = found.deployed.cells.values()
+        except AwsError as error:
+            others[place] = error
+        except (BotoCoreError, ClientError) as error:
+            others[place] = explain(error)
+    return others
+
+
+def _missing_roles(cloud: Cloud, cell: Cell, survey: Survey) -> frozenset[str]:
+    """Suspending a tenant that has no key of its own puts a Deny on its roles. A new role would lack it."""
+    denied = {
+        tenant.id
+        for tenant in cell.tenants.values()
+        if survey.state(tenant) != "active" and tenant.key.isolation != "dedicated"
+    }
+    roles = {role.arn: role for role in cell.roles if role.trust_policy and role.tenant in denied}
+
+    def is_missing(arn: str) -> bool:
+        try:
+            cloud.client("iam", cell.region, cell.operators.deployer).get_role(RoleName=roles[arn].name)
+        except ClientError as error:
+            if error_code(error) != "NoSuchEntity":
+                raise
+            return True
+        return False
+
+    return frozenset(arn for arn, missing in _each(is_missing, roles).items() if missing)
+
+
+def _each(read: Callable[[str], _T], names: Iterable[str]) -> dict[str, _T]:
+    ordered = sorted(names)
+    with ThreadPoolExecutor(_THREADS) as pool:
+        return dict(zip(ordered, pool.map(read, ordered), strict=True))

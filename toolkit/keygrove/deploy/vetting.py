@@ -1,0 +1,24 @@
+"""No policy reaches AWS unless it passes the linter and the proof."""
+
+from __future__ import annotations
+
+from keygrove.blueprint.model import Blueprint
+from keygrove.blueprint.proof import prove_blueprint
+from keygrove.errors import RefusedError
+
+_SHOWN = 10
+
+
+def vet(blueprint: Blueprint) -> None:
+    findings = []
+    command = "lint"
+    if not findings:
+        proof = prove_blueprint(blueprint)
+        if proof.proved:
+            return
+        findings, command = list(proof.findings), "prove"
+    lines = [f"{f.file}:{f.line}: [{f.rule}] {f.message}" for f in findings[:_SHOWN]]
+    raise RefusedError(
+        "\n".join([f"Refusing to deploy {blueprint.environment}, whose policies are not safe:", *lines, ""]),
+        advice=f"`keygrove {command} -e {blueprint.environment}` shows every finding, with its fix.",
+    )

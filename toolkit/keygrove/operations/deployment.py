@@ -1,0 +1,218 @@
+"""`preview` and `up`: vet the policies, then guard, plan and deploy each cell, then sync the key store.
+
+A refusal or a failure belongs to its cell, and a freeze to its tenant. Neither stops anyone else's deploy.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+from keygrove.blueprint.model import Cell
+from keygrove.deploy.engine import EngineError, Step
+from keygrove.deploy.hazards import Hazard, HazardError
+from keygrove.deploy.outputs import sync_step
+from keygrove.deploy.plan import Plan, make_plan
+from keygrove.deploy.review import review
+from keygrove.deploy.vetting import vet
+from keygrove.errors import KeygroveError
+from keygrove.operations.sync import SyncReport, sync
+from keygrove.operations.workspace import Workspace
+
+#: Shown what is about to change. Raises to stop it.
+Consent = Callable[[Sequence[str]], None]
+
+
+@dataclass(frozen=True)
+class CellResult:
+    cell: Cell
+    #: What was changed, or in a preview what would be.
+    steps: tuple[Step, ...] = ()
+    frozen: tuple[Hazard, ...] = ()
+    next_steps: tuple[str, ...] = ()
+    #: The stack's outputs. A preview has those of the last deploy.
+    outputs: Mapping[str, Any] = field(default_factory=dict)
+    error: KeygroveError | None = None
+    #: The record names of the keys and grants that the deployer may no longer read.
+    unreadable: tuple[str, ...] = ()
+
+    @property
+    def status(self) -> Literal["ok", "frozen", "refused", "failed"]:
+        if self.error:
+            return "refused" if isinstance(self.error, HazardError) else "failed"
+        return "frozen" if self.frozen else "ok"
+
+    @property
+    def hazards(self) -> tuple[Hazard, ...]:
+        return (*(self.error.hazards if isinstance(self.error, HazardError) else ()), *self.frozen)
+
+    def summary(self, *, planned: bool) -> str:
+        counts = sorted(Counter(step.operation for step in self.steps).items())
+        changes = ", ".join(
+            f"{count} to {operation}" if planned else f"{count} {operation.removesuffix('e')}ed"
+            for operation, count in counts
+        )
+        frozen = {hazard.tenant or "the cell's own keys" for hazard in self.frozen}
+        parts = [
+            self.status if self.error else None,
+            changes or "no changes",
+            f"frozen: {', '.join(sorted(frozen))}" if frozen else None,
+        ]
+        return "; ".join(filter(None, parts))
+
+
+@dataclass(frozen=True)
+class Deployment:
+    engine: str
+    cells: tuple[CellResult, ...]
+    #: What `keys sync` then did. Only `up` runs it.
+    synced: SyncReport = field(default_factory=SyncReport)
+
+    @property
+    def ok(self) -> bool:
+        return self.synced.ok and all(result.status == "ok" for result in self.cells)
+
+    def check(self) -> Deployment:
+        """Raise the first cell's failure, if any. A freeze is not one."""
+        for result in self.cells:
+            if result.error:
+                raise result.error
+        return self
+
+
+def preview(workspace: Workspace, cells: Sequence[Cell] | None = None) -> Deployment:
+    """What `deploy` would do. `cells` defaults to all of the environment's."""
+    engine = _begin(workspace)
+    return Deployment(engine, tuple(_preview(workspace, cell) for cell in cells or workspace.blueprint.cells))
+
+
+def deploy(
+    workspace: Workspace, cells: Sequence[Cell] | None = None, *, consent: Consent | None = None
+) -> Deployment:
+    """Everything that `up` does but `keys sync`. Consent is asked once, and only if something would change."""
+    engine = _begin(workspace)
+    planned = [
+        _preview(workspace, cell, even_if_new=consent is not None)
+        for cell in cells or workspace.blueprint.cells
+    ]
+    changes = [
+        line
+        for result in planned
+        if result.steps and not result.error
+        for line in (
+            f"{result.cell.stack}: {result.summary(planned=True)}",
+            *(f"  {step}" for step in result.steps),
+        )
+    ]
+    if consent and changes:
+        consent(changes)
+    results = tuple(result if result.error else _deploy(workspace, result) for result in planned)
+    # A customer can issue a grant only once the role that it names exists.
+    workspace.engine().outsiders.prepare(workspace.blueprint)
+    return Deployment(engine, results)
+
+
+def up(
+    workspace: Workspace, cells: Sequence[Cell] | None = None, *, consent: Consent | None = None
+) -> Deployment:
+    """Deploy, then sync the key store of each cell that was deployed, leaving frozen tenants alone."""
+    deployment = deploy(workspace, cells, consent=consent)
+    unfinished = [result for result in deployment.cells if result.next_steps]
+    if (
+        unfinished
+        and not any(r.error for r in deployment.cells)
+        and workspace.engine().outsiders.rehearse(workspace.blueprint)
+    ):
+        again = {r.cell.stack: _finish(workspace, r) for r in unfinished}
+        deployment = replace(deployment, cells=tuple(again.get(r.cell.stack, r) for r in deployment.cells))
+    synced = [_sync(workspace, result) for result in deployment.cells if not result.error]
+    return replace(deployment, synced=SyncReport.joined(synced))
+
+
+def _sync(workspace: Workspace, deployed: CellResult) -> SyncReport:
+    cell = deployed.cell
+    frozen = {hazard.tenant for hazard in deployed.frozen if hazard.tenant}
+    workspace.progress(f"{cell.stack}: keys sync")
+    return sync(workspace, cell.tenants.keys() - frozen if frozen else None, [cell])
+
+
+def _finish(workspace: Workspace, earlier: CellResult) -> CellResult:
+    """Deploy what waited for the ceremony or for material."""
+    planned = _preview(workspace, earlier.cell)
+    later = planned if planned.error else _deploy(workspace, planned)
+    return replace(later, steps=earlier.steps + later.steps)
+
+
+def _begin(workspace: Workspace) -> str:
+    engine = workspace.engine()
+    workspace.progress(f"Linting and proving the policies of {workspace.blueprint.environment}")
+    vet(workspace.blueprint)
+    workspace.progress(f"Engine: {engine.name}")
+    engine.outsiders.prepare(workspace.blueprint)
+    return engine.name
+
+
+def _preview(workspace: Workspace, cell: Cell, *, even_if_new: bool = True) -> CellResult:
+    engine = workspace.engine()
+    try:
+        outputs = engine.outputs(cell)
+        workspace.progress(f"{cell.stack}: checking the file against what is deployed")
+        plan = make_plan(workspace.cloud, workspace.blueprint, cell, outputs)
+        steps: list[Step] = []
+        # Pulumi's plan for a cell that has nothing yet can hold nothing to review.
+        if even_if_new or outputs or plan.survey.table_exists:
+            steps = engine.preview(cell, lambda: _register(workspace, plan), unreadable=plan.unreadable)
+        if hazards := list(review(steps, plan.survey)):
+            raise HazardError(cell.stack, hazards)
+    except KeygroveError as error:
+        return CellResult(cell, error=error)
+    return CellResult(cell, tuple(steps), plan.frozen, plan.next_steps, outputs, unreadable=plan.unreadable)
+
+
+def _deploy(workspace: Workspace, planned: CellResult) -> CellResult:
+    engine, cell = workspace.engine(), planned.cell
+    steps: list[Step] = []
+
+    def program() -> None:
+        # Surveyed again, after the refresh: an emergency may have begun while someone read the preview.
+        _register(workspace, make_plan(workspace.cloud, workspace.blueprint, cell, planned.outputs))
+
+    def done(step: Step) -> None:
+        steps.append(step)
+        total = f"/{len(planned.steps)}" if len(steps) <= len(planned.steps) else ""
+        workspace.progress(f"{cell.stack} [{len(steps)}{total}] {step}")
+
+    try:
+        _require_iam(workspace, cell)
+        if planned.unreadable:
+            engine.release_unreadable(cell, planned.unreadable)
+        engine.up(cell, program, on_step=done)
+        outputs = engine.outputs(cell)
+    except KeygroveError as error:
+        return replace(planned, steps=tuple(steps), next_steps=(), error=error)
+    synced_by_up = sync_step(workspace.blueprint.environment)
+    return CellResult(
+        cell,
+        tuple(steps),
+        tuple(Hazard(**hazard) for hazard in outputs["frozen"]),
+        tuple(step for step in outputs["nextSteps"] if step != synced_by_up),
+        outputs,
+    )
+
+
+def _require_iam(workspace: Workspace, cell: Cell) -> None:
+    owner = next(other for other in workspace.blueprint.cells if other.stack == cell.iam_stack)
+    if owner.stack != cell.stack and not workspace.engine().outputs(owner):
+        raise EngineError(
+            f"Stack {cell.stack} needs the roles and IAM policies of {owner.stack}, which is not deployed.",
+            advice=f"Deploy {owner.stack} first.",
+        )
+
+
+def _register(workspace: Workspace, plan: Plan) -> None:
+    # Here, so that the commands which only may deploy do not all pay for loading Pulumi.
+    from keygrove.deploy.program import CellResources
+
+    CellResources(plan, workspace.cloud)
