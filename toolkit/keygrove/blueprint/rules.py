@@ -1,0 +1,217 @@
+"""The rules that only a hierarchy's keys must keep. `prove` shows who gets in; these ask how the rest are kept out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Final
+
+from keygrove import context
+from keygrove.blueprint.model import Key, Operators
+from keygrove.policy import catalog
+from keygrove.policy.actions import BINDS_CONTEXT
+from keygrove.policy.facts import CONTEXT
+from keygrove.policy.model import Condition, Principal, Statement
+from keygrove.policy.principals import caller_of
+from keygrove.policy.rules.actors import ANYONE, Conjunction, actor_for
+from keygrove.policy.rules.reach import is_allowed, telling_actions
+from keygrove.policy.rules.rule import Hit, Rule
+from keygrove.policy.rules.target import CREATE_GRANT, Entry, Target
+
+ACCOUNT_WIDE = Rule(
+    "account-wide",
+    "error",
+    "A key is left to the account's IAM policies",
+    "A statement lets any role of the account use or change the key, as `kms:*` to the account does. Then every "
+    "IAM administrator there is a key administrator.",
+)
+ADMINISTRATOR_CAN_USE = Rule(
+    "administrator-can-use",
+    "error",
+    "Whoever administers a key can also use it",
+    "The deployer or an administrator is allowed a cryptographic action.",
+)
+DEPLOYER_CAN_DESTROY = Rule(
+    "deployer-can-destroy",
+    "error",
+    "A deploy could destroy a key",
+    "A deployer that is not also an administrator may schedule deletion or delete imported material.",
+)
+MISSING_DENY = Rule(
+    "missing-deny",
+    "error",
+    "A forbidden use is not explicitly denied",
+    "A wrong or missing tenant, another environment, minting a collection key, direct use of the pool key, and use "
+    "of the root by anyone but the provisioner must each meet a Deny. The mere lack of an Allow would not stop a "
+    "grant, or an Allow added later.",
+)
+CONTEXT_NAME = Rule(
+    "context-name",
+    "warning",
+    "A condition names a context entry that keygrove never sends",
+    "Collection keys are bound to `tenant_id`, `environment`, `collection`, `purpose` and `schema` alone.",
+)
+LEGACY_DECRYPT = Rule(
+    "legacy-decrypt",
+    "warning",
+    "An adopted key decrypts with any context",
+    "`legacy_decrypt: true` lets the tenant's applications open ciphertexts that name no tenant, or another one.",
+)
+BUCKET_POLICY_SIZE = Rule(
+    "bucket-policy-size",
+    "warning",
+    "A bucket policy is larger than S3 allows",
+    "S3 takes 20 KB. The stack does not apply bucket policies, so this stops no deploy.",
+    "https://docs.aws.amazon.com/AmazonS3/latest/userguide/bucket-policies.html",
+)
+RULES: Final = (
+    *(ACCOUNT_WIDE, ADMINISTRATOR_CAN_USE, DEPLOYER_CAN_DESTROY, MISSING_DENY),
+    *(CONTEXT_NAME, LEGACY_DECRYPT, BUCKET_POLICY_SIZE),
+)
+
+_OPEN: Final = frozenset({"kms:decrypt", "kms:reencryptfrom"})
+_SEAL: Final = BINDS_CONTEXT - _OPEN
+_DESTROY: Final = frozenset({"kms:schedulekeydeletion", "kms:deleteimportedkeymaterial"})
+_ALLOW_EVERYONE: Final = Statement("Allow", ("kms:*",), ("*",), (Principal("AWS", "*"),))
+_CONTEXT_NAMES: Final = (*context.collection_key_context("", "", ""), "aws:s3:arn")
+_IN_THE_TEMPLATE: Final = "Remove it from the tenant's `statements`, or from the template in policies/."
+
+
+@dataclass(frozen=True)
+class Declared:
+    """What the hierarchy says of a key."""
+
+    key: Key
+    operators: Operators
+    environment: str
+
+
+def rules_for(declared: Declared) -> list[Rule]:
+    checks: dict[Rule, Callable[[Declared, Target], Iterator[Hit]]] = {
+        ACCOUNT_WIDE: _account_wide,
+        ADMINISTRATOR_CAN_USE: _administrator_can_use,
+        DEPLOYER_CAN_DESTROY: _deployer_can_destroy,
+        MISSING_DENY: _missing_deny,
+        CONTEXT_NAME: _context_name,
+        LEGACY_DECRYPT: _legacy_decrypt,
+    }
+    return [replace(rule, check=partial(check, declared)) for rule, check in checks.items()]
+
+
+def _given(target: Target, role: str, actions: frozenset[str]) -> Iterator[tuple[Statement, str]]:
+    """The statements that let the role make one of these calls, each with such a call."""
+    actor = actor_for(caller_of(role))
+    for allow in target.allows:
+        if actor.admission(allow.statement) is not None:
+            candidates = telling_actions(target, allow.actions & actions)
+            if action := next(
+                (action for action in candidates if is_allowed(target, allow, actor, action)), None
+            ):
+                yield allow.statement, catalog.spelled(action)
+
+
+def _account_wide(declared: Declared, target: Target) -> Iterator[Hit]:
+    partition = declared.operators.deployer.split(":")[1]
+    unnamed = f"arn:{partition}:iam::{declared.key.account}:role/=any=other=role="
+    for statement, action in _given(
+        target, unnamed, catalog.administrative_actions() | BINDS_CONTEXT | {CREATE_GRANT}
+    ):
+        message = f"Any role of account {declared.key.account} may call {action}, if an IAM policy says so."
+        yield Hit(statement, (), message, "Name the roles, in Principal or under aws:PrincipalArn.")
+
+
+def _administrator_can_use(declared: Declared, target: Target) -> Iterator[Hit]:
+    for role in dict.fromkeys((declared.operators.deployer, *declared.operators.administrators)):
+        for statement, action in _given(target, role, BINDS_CONTEXT):
+            yield Hit(
+                statement, (), f"{role} administers the key, and may also call {action}.", _IN_THE_TEMPLATE
+            )
+
+
+def _deployer_can_destroy(declared: Declared, target: Target) -> Iterator[Hit]:
+    if declared.operators.deployer not in declared.operators.administrators:
+        for statement, action in _given(target, declared.operators.deployer, _DESTROY):
+            message = f"The deployer may call {action}, so a mistaken deploy could destroy the key."
+            yield Hit(statement, (), message, _IN_THE_TEMPLATE)
+
+
+def _missing_deny(declared: Declared, target: Target) -> Iterator[Hit]:
+    for what, actions, where in _forbidden(declared):
+        everyone = Entry(_ALLOW_EVERYONE, actions)
+        for action in telling_actions(target, actions):
+            if is_allowed(target, everyone, ANYONE, action, where=where):
+                message = (
+                    f"No Deny stops {catalog.spelled(action)} {what}, so one grant or Allow would permit it."
+                )
+                yield Hit(None, (), message, "Restore the Deny in the key's template in policies/.")
+                break
+
+
+def _pair(operator: str, name: str, value: str) -> Condition:
+    return Condition(operator, f"kms:EncryptionContext:{name}", (value,))
+
+
+def _anyone_but(role: str) -> Condition:
+    return Condition("ArnNotEquals", "aws:PrincipalArn", (role,))
+
+
+def _forbidden(declared: Declared) -> Iterator[tuple[str, frozenset[str], Conjunction]]:
+    key, operators = declared.key, declared.operators
+    if key.tier == "collection":
+        yield "outside S3", BINDS_CONTEXT, (Condition("Null", "kms:ViaService", ("true",)),)
+        yield "for other objects", BINDS_CONTEXT, (_pair("StringNotLike", "aws:s3:arn", f"{key.s3_prefix}*"),)
+        return
+    elsewhere = (
+        _pair("StringNotEquals", context.ENVIRONMENT, declared.environment),
+        _pair("Null", context.ENVIRONMENT, "false"),
+    )
+    of_a_collection_key = _pair("StringEquals", context.PURPOSE, context.COLLECTION_KEY)
+    cases = {
+        "for another environment": elsewhere,
+        "without a tenant": (_pair("Null", context.TENANT, "true"),),
+    }
+    if key.tier == "root":
+        cases["by others than the provisioner"] = (_anyone_but(operators.provisioner),)
+    else:
+        yield "from minting a collection key", _SEAL, (of_a_collection_key, _anyone_but(operators.rotator))
+    if key.tier == "pool":
+        own_tenant = f"${{aws:PrincipalTag/{context.TENANT_TAG}}}"
+        cases["for another tenant"] = (
+            _pair("StringNotEquals", context.TENANT, own_tenant),
+            _anyone_but(operators.rotator),
+        )
+        cases["on anything but a collection key"] = (
+            _pair("StringNotEquals", context.PURPOSE, context.COLLECTION_KEY),
+        )
+    elif key.tenant:
+        cases["for another tenant"] = (
+            _pair("StringNotEquals", context.TENANT, key.tenant),
+            _pair("Null", context.TENANT, "false"),
+        )
+    for what, where in cases.items():
+        if key.legacy_decrypt:
+            yield what, _SEAL, where
+            yield f"on a collection key {what}", _OPEN, (*where, of_a_collection_key)
+        else:
+            yield what, BINDS_CONTEXT, where
+
+
+def _context_name(declared: Declared, target: Target) -> Iterator[Hit]:
+    for clause in target.clauses:
+        if clause.name.startswith(CONTEXT) and (name := clause.name[len(CONTEXT) :]) not in _CONTEXT_NAMES:
+            meant = catalog.closest(name, _CONTEXT_NAMES)
+            fix = (
+                f"Did you mean {meant}?"
+                if meant
+                else "Keep it only if applications send it when using the key directly."
+            )
+            yield Hit(
+                clause.statement, clause.at, f"keygrove never sends {name!r} in an encryption context.", fix
+            )
+
+
+def _legacy_decrypt(declared: Declared, target: Target) -> Iterator[Hit]:
+    if declared.key.legacy_decrypt:
+        message = "The tenant's applications may decrypt anything under this key, whatever its context."
+        yield Hit(None, (), message, "Re-encrypt the old data, then remove `legacy_decrypt`.")

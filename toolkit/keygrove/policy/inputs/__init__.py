@@ -1,0 +1,1 @@
+"""Finds key policies and grants in the files that other tools write."""

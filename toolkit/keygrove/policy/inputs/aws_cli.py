@@ -1,0 +1,35 @@
+"""A policy on its own, and what `aws kms get-key-policy` and `aws kms list-grants` print."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from keygrove.policy.inputs.found import Found, FoundGrant, FoundPolicy, as_object, grant_from, owner_of
+
+
+def read(value: Any) -> list[Found] | None:
+    if isinstance(value, str):  # With `--query Policy`, the policy is one JSON string.
+        return [FoundPolicy((), value)] if value.lstrip().startswith("{") else None
+    top = as_object(value)
+    if "Statement" in top or top.get("Version") in ("2012-10-17", "2008-10-17"):
+        return [FoundPolicy((), top)]
+    if isinstance(top.get("Policy"), str) or "Statement" in as_object(top.get("Policy")):
+        return [FoundPolicy(("Policy",), top["Policy"], account=owner_of(top.get("KeyId")))]
+    grants = top.get("Grants")
+    if isinstance(grants, list) and not any("Permission" in as_object(grant) for grant in grants):  # S3's
+        return [_grant(index, as_object(entry)) for index, entry in enumerate(grants)]
+    return None
+
+
+def _grant(index: int, entry: Mapping[str, Any]) -> FoundGrant:
+    constraints = as_object(entry.get("Constraints"))
+    grant = grant_from(
+        entry.get("GranteePrincipal") or entry.get("GranteeServicePrincipal"),
+        entry.get("Operations"),
+        constraints.get("EncryptionContextSubset"),
+        constraints.get("EncryptionContextEquals"),
+        constraints.get("SourceArn"),
+    )
+    name = entry.get("Name") or entry.get("GrantId") or index + 1
+    return FoundGrant(("Grants", index), grant, f"grant {name}", owner_of(entry.get("KeyId")))

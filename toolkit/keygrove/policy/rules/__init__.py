@@ -1,0 +1,1 @@
+"""The rules. `policy.lint` lists them and runs them."""
