@@ -3,16 +3,27 @@
 from __future__ import annotations
 
 import threading
+import time
 from collections import OrderedDict
 from collections.abc import Callable
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any
 
 import boto3
 import botocore.session
 from botocore.config import Config
 from botocore.credentials import CredentialProvider, CredentialResolver, RefreshableCredentials
-from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError, ProfileNotFound
+from botocore.exceptions import (
+    BotoCoreError,
+    ClientError,
+    CredentialRetrievalError,
+    NoCredentialsError,
+    PartialCredentialsError,
+    ProfileNotFound,
+    SSOError,
+    TokenRetrievalError,
+)
 
 from keygrove.context import TENANT_TAG
 from keygrove.errors import AwsError
@@ -26,7 +37,13 @@ MfaPrompt = Callable[[str], tuple[str, str]]
 CLIENT_CONFIG = Config(retries={"mode": "standard", "max_attempts": 10}, max_pool_connections=32)
 
 _KEPT_CLIENTS = 256
-_EXPIRED = {"ExpiredToken", "ExpiredTokenException", "InvalidClientTokenId", "UnrecognizedClientException"}
+_EXPIRED = {
+    "ExpiredToken",
+    "ExpiredTokenException",
+    "InvalidClientTokenId",
+    "UnrecognizedClientException",
+    "SignatureDoesNotMatch",
+}
 
 
 def error_code(error: ClientError) -> str:
@@ -35,12 +52,14 @@ def error_code(error: ClientError) -> str:
 
 def explain(error: BotoCoreError | ClientError) -> AwsError:
     """One sentence and the fix for a failed AWS call."""
-    if isinstance(error, NoCredentialsError | ProfileNotFound):
+    if isinstance(error, NoCredentialsError | PartialCredentialsError | ProfileNotFound):
         return AwsError(
             f"No AWS credentials were found ({error}).",
             advice="Set AWS_PROFILE or run `aws sso login`; to try keygrove without AWS, add --sandbox.",
         )
-    if isinstance(error, ClientError) and error_code(error) in _EXPIRED:
+    if isinstance(error, SSOError | TokenRetrievalError | CredentialRetrievalError) or (
+        isinstance(error, ClientError) and error_code(error) in _EXPIRED
+    ):
         return AwsError(
             "Your AWS credentials have expired or are not valid.",
             advice="Sign in again, for example with `aws sso login`.",
@@ -60,15 +79,20 @@ class Cloud:
     sandbox = False
 
     def __init__(self, session: boto3.Session | None = None, *, mfa_prompt: MfaPrompt | None = None) -> None:
-        self._base = session
+        self._given = session
         self._mfa_prompt = mfa_prompt
         self._lock = threading.RLock()
         self._caller: str | None = None
         self._sessions: OrderedDict[tuple[str, str | None], boto3.Session] = OrderedDict()
+        self._sts_clients: OrderedDict[str, Client] = OrderedDict()
         self._clients: OrderedDict[tuple[str, str, str, str | None], Client] = OrderedDict()
 
     def now(self) -> datetime:
         return datetime.now(UTC)
+
+    def sleep(self, seconds: float) -> None:
+        """Wait for AWS, by the clock of `now`."""
+        time.sleep(seconds)
 
     def client(self, service: str, region: str, role: str, *, tenant: str | None = None) -> Client:
         """A client acting as the role with ARN `role`. `tenant` tags the session of a shared role."""
@@ -104,10 +128,15 @@ class Cloud:
     def _connect(self, service: str, region: str, role: str, tenant: str | None) -> Client:
         return self.session(region, role, tenant=tenant).client(service, region, config=CLIENT_CONFIG)
 
+    @cached_property
+    def _base(self) -> boto3.Session:
+        """Opened on first use, since a missing profile fails at once."""
+        return self._given or boto3.Session()
+
     def _sts(self, region: str) -> Client:
-        if self._base is None:
-            self._base = boto3.Session()
-        return self._base.client("sts", region_name=region)
+        return _kept(
+            self._sts_clients, region, lambda: self._base.client("sts", region, config=CLIENT_CONFIG)
+        )
 
     def _open(self, region: str, role: str, tenant: str | None) -> boto3.Session:
         if self.is_caller(region, role) and tenant is None:
@@ -123,10 +152,10 @@ class Cloud:
                 "expiry_time": issued["Expiration"].isoformat(),
             }
 
-        core = botocore.session.Session(profile=self._base._session.profile)  # type: ignore[union-attr]
+        core = botocore.session.Session(profile=self._base._session.profile)
         credentials = RefreshableCredentials.create_from_metadata(renew(), renew, "assume-role")
         core.register_component("credential_provider", CredentialResolver([_Given(credentials)]))
-        core.register_component("data_loader", self._base._session.get_component("data_loader"))  # type: ignore[union-attr]
+        core.register_component("data_loader", self._base._session.get_component("data_loader"))
         return session_on(core, region)
 
     def _assume(self, sts: Client, region: str, role: str, tenant: str | None) -> Any:

@@ -20,6 +20,7 @@ from keygrove.sandbox.credentials import Credentials
 from keygrove.sandbox.faults import Interrupted
 from keygrove.sandbox.models import LOADER
 from keygrove.sandbox.refusal import INTERRUPTED
+from keygrove.sandbox.state import State
 
 _DEFAULTS_ONLY = {
     name: (None, None, os.devnull if name.endswith("_file") else default, None)
@@ -67,16 +68,21 @@ class SandboxCloud(Cloud):
     sandbox = True
 
     def __init__(
-        self, endpoint: str, clock: Callable[[], float], credentials: Callable[[str, str | None], Credentials]
+        self, endpoint: str, state: State, credentials: Callable[[str, str | None], Credentials]
     ) -> None:
         super().__init__()
         self._endpoint = endpoint
-        self._clock = clock
+        self._state = state
         self._credentials = credentials
         self._core = _Core(endpoint)
 
     def now(self) -> datetime:
-        return datetime.fromtimestamp(self._clock(), UTC)
+        return datetime.fromtimestamp(self._state.clock(), UTC)
+
+    def sleep(self, seconds: float) -> None:
+        """Moves the sandbox's clock instead of waiting."""
+        with self._state.transaction() as state:
+            state.advance(max(seconds, 0))
 
     def is_caller(self, region: str, role: str) -> bool:
         """Code that uses the caller's own credentials for a role has none to use here."""

@@ -11,45 +11,48 @@ from collections.abc import Mapping
 from typing import Any
 
 from keygrove.blueprint.model import Blueprint, Grant, Tenant
-from keygrove.context import TENANT
-from keygrove.sandbox.iam.records import ResourcePolicy, document, find_identity, is_root, root_of
+from keygrove.sandbox.iam.records import (
+    ResourcePolicy,
+    document,
+    find_identity,
+    is_root,
+    root_of,
+    statements_in,
+)
 from keygrove.sandbox.kms.grants import new_grant
-from keygrove.sandbox.kms.keys import KEY_POLICY, MALFORMED, default_statement
+from keygrove.sandbox.kms.keys import KEY_POLICY, default_statement
 from keygrove.sandbox.kms.records import SYMMETRIC, Family, Key, Material, family_id
 from keygrove.sandbox.state import State
 
 
 def play_key_owners(state: State, blueprint: Blueprint) -> None:
     for cell in blueprint.cells:
-        deployer = cell.operators.deployer
         for tenant in cell.tenants.values():
             if tenant.deployed:
-                _play_customer(state, tenant, deployer)
+                _play_customer(state, tenant)
         for declared in cell.keys:
             arn = declared.adopted
             if arn and arn.split(":")[3] == declared.region and (key := _add_key(state, arn)):
-                _add_statements(state, key, _allow("AllowDeployer", deployer, "kms:*"))
+                deployer = {"Sid": "AllowDeployer", "Principal": {"AWS": cell.operators.deployer}}
+                _put_statement(state, key, {**default_statement(arn), **deployer})
 
 
-def _play_customer(state: State, tenant: Tenant, deployer: str) -> None:
-    declared = [key.key_arn for key in (tenant.key, *tenant.retiring) if key.isolation == "customer"]
-    for arn in filter(None, [*declared, *(grant.key_arn for grant in tenant.grants)]):
-        _add_key(state, arn)
-    for grant in tenant.grants:
-        key = state.get(Key, grant.key_arn) if grant.key_arn else None
+def _play_customer(state: State, tenant: Tenant) -> None:
+    for arn, policy in tenant.customer_policies.items():
+        key = _add_key(state, arn) or state.get(Key, arn)
         if key is None or not key.played:
             continue
-        if grant.issuer == "customer":
-            _issue(state, key, grant)
-        elif state.first_sight(f"{key.id} lets {deployer} grant at revision {grant.revision}"):
-            own_context = {"StringEquals": {f"kms:EncryptionContext:{TENANT}": tenant.id}}
-            managing = ["kms:DescribeKey", "kms:ListGrants", "kms:RevokeGrant"]
-            _add_statements(
-                state,
-                key,
-                {**_allow("PlatformCreatesGrants", deployer, "kms:CreateGrant"), "Condition": own_context},
-                _allow("PlatformManagesGrants", deployer, managing),
-            )
+        grants = [grant for grant in tenant.grants if grant.key_arn == arn]
+        revision = max((grant.revision for grant in grants), default=0)
+        for statement in policy["Statement"]:
+            is_new = state.first_sight(f"{arn} revision {revision} {statement['Sid']}")
+            has_changed = state.first_sight(f"{arn} revision {revision} {json.dumps(statement)}")
+            # Removing a statement is how a customer revokes, so a change does not bring one back.
+            if is_new or (has_changed and statement["Sid"] in (s.get("Sid") for s in _statements(key))):
+                _put_statement(state, key, statement)
+        for grant in grants:
+            if grant.issuer == "customer":
+                _issue(state, key, grant)
 
 
 def _add_key(state: State, arn: str) -> Key | None:
@@ -70,24 +73,14 @@ def _add_key(state: State, arn: str) -> Key | None:
     return key
 
 
-def _allow(sid: str, principal: str, actions: str | list[str]) -> dict[str, Any]:
-    return {
-        "Sid": sid,
-        "Effect": "Allow",
-        "Principal": {"AWS": principal},
-        "Action": actions,
-        "Resource": "*",
-    }
+def _statements(key: Key) -> list[dict[str, Any]]:
+    return statements_in(json.loads(key.policy.text))
 
 
-def _add_statements(state: State, key: Key, *statements: Mapping[str, Any]) -> None:
-    """Adds them to the key's policy, in place of any with the same Sid."""
-    replaced = {statement["Sid"] for statement in statements}
-    present = json.loads(key.policy.text)["Statement"]
-    kept = [s for s in (present if isinstance(present, list) else [present]) if s.get("Sid") not in replaced]
-    added = ResourcePolicy.of(state, KEY_POLICY, document(*statements), MALFORMED)
-    key.policy.text = document(*kept, *statements)
-    key.policy.principal_ids |= added.principal_ids
+def _put_statement(state: State, key: Key, statement: Mapping[str, Any]) -> None:
+    """Adds it to the key's policy, in place of any with the same Sid."""
+    others = [other for other in _statements(key) if other.get("Sid") != statement["Sid"]]
+    key.policy.text = document(*others, statement)
     state.put(key)
 
 

@@ -50,7 +50,7 @@ class Sandbox:
             raise
         self._process = os.getpid()
         self.endpoint = f"http://{HOST}:{self._server.port}"
-        self.cloud = SandboxCloud(self.endpoint, self._state.clock, self.credentials)
+        self.cloud = SandboxCloud(self.endpoint, self._state, self.credentials)
         self.ceremony = Ceremony(self._state, self.directory)
 
     @classmethod

@@ -19,15 +19,15 @@ Shape = Any
 #: Only the models that come with botocore, and none from ~/.aws.
 LOADER = Loader(extra_search_paths=[Loader.BUILTIN_DATA_PATH], include_default_search_paths=False)
 
-_TYPES: dict[str, type | tuple[type, ...]] = {
-    "structure": dict,
-    "map": dict,
-    "list": list,
-    "string": str,
-    "blob": str,
-    "boolean": bool,
-    "integer": int,
-    "long": int,
+_TYPES: dict[str, tuple[type, ...]] = {
+    "structure": (dict,),
+    "map": (dict,),
+    "list": (list,),
+    "string": (str,),
+    "blob": (str,),
+    "boolean": (bool,),
+    "integer": (int,),
+    "long": (int,),
     "double": (int, float),
     "timestamp": (int, float),
 }
@@ -50,7 +50,7 @@ def _pattern(text: str) -> re.Pattern[str]:
 def decode(shape: Shape, value: Any, path: str = "") -> Any:
     """A JSON value checked as AWS checks it, with blobs as bytes. Errors never repeat the value."""
     kind = shape.type_name
-    if not isinstance(value, _TYPES[kind]) or isinstance(value, bool) != (kind == "boolean"):
+    if type(value) not in _TYPES[kind]:
         raise _violation(path, f"be of type {kind}")
     if kind == "structure":
         return _decode_structure(shape, value, path)

@@ -44,6 +44,11 @@ def document(*statements: Mapping[str, Any]) -> str:
     return json.dumps({"Version": "2012-10-17", "Statement": statements})
 
 
+def statements_in(content: Mapping[str, Any]) -> list[dict[str, Any]]:
+    statements = content["Statement"]
+    return statements if isinstance(statements, list) else [statements]
+
+
 def checked(text: str, error_code: str) -> Policy:
     try:
         return parsed(text, "policy")
@@ -86,8 +91,7 @@ class ResourcePolicy(Stored):
         if not gone:
             return self.text
         content = json.loads(self.text)
-        statements = content["Statement"]
-        for statement in statements if isinstance(statements, list) else [statements]:
+        for statement in statements_in(content):
             principals = statement.get("Principal") or statement["NotPrincipal"]
             if isinstance(principals, dict) and (named := principals.get("AWS")):
                 is_one = isinstance(named, str)

@@ -16,7 +16,7 @@ from keygrove.sandbox.kms.stores import store_for_new_key
 from keygrove.sandbox.refusal import Refusal, invalid, not_simulated
 from keygrove.sandbox.tags import TagList
 
-MALFORMED = "MalformedPolicyDocumentException"
+_MALFORMED = "MalformedPolicyDocumentException"
 KEY_POLICY = "the key policy"
 _POLICY_BYTES = 32_768
 #: The usages open to each kind of key, by the beginning of its spec.
@@ -45,14 +45,14 @@ def default_statement(key_arn: str) -> dict[str, object]:
 def _policy(call: Call, key_arn: str, text: str | None) -> ResourcePolicy:
     if text and len(text.encode()) > _POLICY_BYTES:
         raise Refusal("LimitExceededException", f"The key policy is larger than {_POLICY_BYTES} bytes.")
-    return ResourcePolicy.of(call.state, KEY_POLICY, text or document(default_statement(key_arn)), MALFORMED)
+    return ResourcePolicy.of(call.state, KEY_POLICY, text or document(default_statement(key_arn)), _MALFORMED)
 
 
 def _check_lockout(call: Call, target: Target) -> None:
     conditions = access.key_conditions(target)
     if not call.decide("kms:PutKeyPolicy", target.arn, conditions, policy=target.key.policy).allowed:
         raise Refusal(
-            MALFORMED, "The new key policy will not allow you to update the key policy in the future."
+            _MALFORMED, "The new key policy will not allow you to update the key policy in the future."
         )
 
 
