@@ -90,6 +90,8 @@ def test_a_mistyped_required_field_is_one_fault():
         ("", 1, "empty"),
         ("- a\n", 1, "not a YAML mapping"),
         ("version: 1\nname:\n\tacme\n", 3, "indented with '\\t'"),
+        ("version: 1\nname:\xa0acme\ncollections: {}\n", 2, "no-break space"),
+        ("```yaml\nversion: 1\n```\n", 1, "Markdown fence"),
         ("version: 1\nname: [acme\n", 3, "not valid YAML"),
         ("version: 1\nname: a\x00\n", 2, "control character"),
         ("version: 1\n---\nname: a\n", 2, "second YAML document"),

@@ -79,6 +79,12 @@ def _syntax_fault(error: yaml.YAMLError, text: str, file: str) -> Fault:
     indent = source[: len(source) - len(source.lstrip())]
     if indent.strip(" \r"):
         return Fault(file, line, f"this line is indented with {indent.strip(' ')[0]!a}", "indent with spaces")
+    # The parser may notice a line too late.
+    for number, nearby in enumerate(text.split("\n")[max(line - 2, 0) : line], max(line - 1, 1)):
+        if "\xa0" in nearby.partition("#")[0]:
+            return Fault(file, number, "this line holds a no-break space", "retype it as a plain space")
+    if source.startswith("```"):
+        return Fault(file, line, "this is a Markdown fence", "remove it, and the closing one")
     if source.startswith(("<<<<<<<", "=======", ">>>>>>>")):
         return Fault(file, line, "this is a merge conflict marker", "finish the merge")
     return Fault(
