@@ -1,0 +1,214 @@
+"""`root status`, `root bootstrap` and `keys import`."""
+
+from __future__ import annotations
+
+import getpass
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from keygrove.cli.console import confirm, progress, say, say_json, say_table
+from keygrove.cli.options import HIERARCHY, CellName, Env, File, Format, Output, Sandbox, Yes
+
+if TYPE_CHECKING:
+    from keygrove.blueprint.model import Blueprint, Cell
+    from keygrove.operations.ceremony_status import RootStatus
+
+_SECRET_LIMIT = 4096
+
+
+def root_status(
+    file: File = HIERARCHY,
+    env: Env = None,
+    cell: CellName = None,
+    sandbox: Sandbox = False,
+    output: Output = Format.text,
+) -> None:
+    """Show each root key, how far its CloudHSM ceremony has come, and the next step.
+
+    Exit 1 if something is broken. A ceremony that is under way is not.
+    """
+    from keygrove.cli.connect import open_workspace
+    from keygrove.operations import ceremony_status
+
+    with open_workspace(file, env, sandbox) as workspace:
+        blueprint = workspace.blueprint
+        if sandbox:
+            from keygrove.sandbox import local
+
+            with local.Sandbox.beside(file) as opened:
+                opened.prepare(blueprint)
+        statuses = [ceremony_status.root_status(workspace, one) for one in _rooted(blueprint, cell)]
+    _report(statuses, output, sandbox=sandbox)
+
+
+def root_bootstrap(
+    file: File = HIERARCHY,
+    env: Env = None,
+    cell: CellName = None,
+    ca_key: Annotated[
+        Path | None, typer.Option(help="The trust anchor's private key, to sign the cluster's request with.")
+    ] = None,
+    passphrase_file: Annotated[
+        Path | None,
+        typer.Option(help="Holds the CA key's passphrase; else KEYGROVE_CA_PASSPHRASE or a prompt."),
+    ] = None,
+    certificate: Annotated[
+        Path | None, typer.Option(help="The cluster's certificate, signed offline.")
+    ] = None,
+    password_file: Annotated[
+        Path | None,
+        typer.Option(help="Holds kmsuser's password; else KEYGROVE_KMSUSER_PASSWORD or a prompt."),
+    ] = None,
+    new_password: Annotated[
+        bool, typer.Option("--new-password", help="kmsuser's password was changed: tell KMS, then connect.")
+    ] = False,
+    play: Annotated[
+        bool, typer.Option("--play", help="With --sandbox: also take the step that waits for a person.")
+    ] = False,
+    sandbox: Sandbox = False,
+    output: Output = Format.text,
+    yes: Yes = False,
+) -> None:
+    """Take the CloudHSM ceremony as far as an API can, or reconnect the key store, and say what is next."""
+    from keygrove.cli.connect import open_workspace
+    from keygrove.errors import InputError
+    from keygrove.operations.ceremony import Inputs, bootstrap
+
+    def passphrase() -> str:
+        found = _secret(passphrase_file, "KEYGROVE_CA_PASSPHRASE", [], f"Passphrase of {ca_key}: ")
+        if found is None:
+            raise InputError(
+                f"{ca_key} is encrypted.",
+                advice="Run this in a terminal, or give --passphrase-file or KEYGROVE_CA_PASSPHRASE.",
+            )
+        return found
+
+    def password(guidance: list[str]) -> str | None:
+        prompt = "kmsuser's password, or nothing to stop here: "
+        found = _secret(password_file, "KEYGROVE_KMSUSER_PASSWORD", guidance, prompt)
+        return found and found.strip()
+
+    if play and not sandbox:
+        raise InputError("--play works only with --sandbox.")
+    consent = None if yes else lambda plan: confirm(plan, yes=False)
+    inputs = Inputs(ca_key, passphrase, certificate, None, password, new_password, consent)
+    with open_workspace(file, env, sandbox) as workspace:
+        cells = _rooted(workspace.blueprint, cell)
+        chosen = next((one for one in cells if one.cloudhsm), cells[0])
+        if sandbox:
+            from keygrove.sandbox import local, rehearsal
+
+            with local.Sandbox.beside(file) as opened:
+                opened.prepare(workspace.blueprint)
+                status = rehearsal.walk(opened, workspace, chosen, inputs, playing=play)
+        else:
+            status = bootstrap(workspace, chosen, inputs)
+    _report([status], output, sandbox=sandbox)
+
+
+def keys_import(
+    file: File = HIERARCHY,
+    env: Env = None,
+    cell: CellName = None,
+    tenant: Annotated[str | None, typer.Option(help="Only this tenant's keys.")] = None,
+    material: Annotated[
+        Path | None, typer.Option(help="For `material: imported`: a file of 32 bytes, raw, hex or base64.")
+    ] = None,
+    generation: Annotated[int | None, typer.Option(help="Only the tenant's key of this generation.")] = None,
+    expires: Annotated[
+        str | None, typer.Option(help="When KMS deletes the material: a date within 365 days, or `never`.")
+    ] = None,
+    sandbox: Sandbox = False,
+    output: Output = Format.text,
+    yes: Yes = False,
+) -> None:
+    """Fill the keys that await material, restore deleted or expired material, and follow a new root."""
+    from keygrove.cli.connect import open_workspace
+    from keygrove.operations.material import import_material, unblocks_deploy
+    from keygrove.operations.material_input import parse_expiry, read_material
+    from keygrove.operations.material_plan import Request, plan_imports
+
+    given = read_material(material) if material else None
+    with open_workspace(file, env, sandbox) as workspace:
+        blueprint = workspace.blueprint
+        expiry = None if expires is None else parse_expiry(expires, workspace.cloud.now())
+        cells = [blueprint.cell(cell)] if cell else blueprint.cells
+        plans = plan_imports(workspace, Request(tenant, given, generation, expiry), cells)
+        if changes := [change for plan in plans for change in plan.changes]:
+            confirm((f"to {change}" for change in changes), yes=yes)
+        outcome = import_material(workspace, plans)
+
+    where = f"-e {blueprint.environment}"
+    if not outcome.ok:
+        next_step = "Mend what is named above, then run this again."
+    elif any(map(unblocks_deploy, plans)):
+        next_step = f"Run `keygrove up {where}` for the replicas and grants that waited, then this again."
+    elif any(plan.imports for plan in plans):
+        next_step = f"Run `keygrove keys sync {where}`, then `keygrove keys backup {where}`."
+    elif outcome.changes:
+        next_step = f"Run `keygrove keys backup {where}`. Older backups still need the retiring root."
+    else:
+        next_step = None
+    if output is Format.json:
+        say_json({**outcome.to_json(), "next": next_step})
+    else:
+        for line in outcome.lines() or ["Every key that takes imported material has it."]:
+            say(line)
+        if next_step:
+            say(f"next: {next_step}")
+    if not outcome.ok:
+        raise typer.Exit(1)
+
+
+def _rooted(blueprint: Blueprint, name: str | None) -> list[Cell]:
+    from keygrove.errors import InputError
+
+    cells = [cell for cell in ([blueprint.cell(name)] if name else blueprint.cells) if cell.root]
+    if not cells:
+        raise InputError(f"Cell {name} has no root key.", advice="Give it a `root` in the hierarchy.")
+    return cells
+
+
+def _secret(path: Path | None, variable: str, guidance: list[str], prompt: str) -> str | None:
+    """From the file, the environment or a hidden prompt, in that order. None if there is none."""
+    from keygrove.files import decode, read_bytes
+
+    if path:
+        return decode(read_bytes(path, limit=_SECRET_LIMIT), str(path)).text.rstrip("\r\n")
+    if os.environ.get(variable) or not sys.stdin.isatty():
+        return os.environ.get(variable) or None
+    for line in guidance:
+        progress(line)
+    return getpass.getpass(prompt) or None
+
+
+def _report(statuses: list[RootStatus], output: Format, *, sandbox: bool) -> None:
+    if output is Format.json:
+        say_json({"cells": [status.to_json() for status in statuses]})
+    else:
+        for status in statuses:
+            _say_status(status)
+        if sandbox and any(status.ceremony and not status.ready for status in statuses):
+            say("In the sandbox, `root bootstrap --sandbox --play` takes a person's step for you.")
+    if not all(status.ok for status in statuses):
+        raise typer.Exit(1)
+
+
+def _say_status(status: RootStatus) -> None:
+    root, count = status.cell.root, len(status.tenants)
+    assert root is not None
+    say(f"{status.cell.stack}: {root.alias}, material {root.material}, {status.root_state or 'not deployed'}")
+    say(
+        f"It wraps the key material of {count:,} of {len(status.cell.tenants):,} tenants: those with "
+        "`material: root`. No other tenant's key is under it."
+    )
+    if status.ceremony:
+        say()
+        rows = [(f"{number} {s.name}", s.status, s.detail) for number, s in enumerate(status.steps, 1)]
+        say_table(("STEP", "STATUS", "DETAIL"), rows)
+    say()
+    say("next: " + "\n".join(status.next or ["nothing; the root is ready."]))

@@ -1,0 +1,75 @@
+"""The key store's `material` rows: tenant keys' material, wrapped by the root. Their format can never change.
+
+They are not mirrored. The root lives in one region, so a copy elsewhere could not be opened when it mattered.
+"""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Final, Self
+
+from keygrove.envelope.store import KeyStore, Row
+from keygrove.errors import KeygroveError
+
+_PREFIX: Final = "key#"
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoredMaterial:
+    """The only copy outside KMS of one tenant key's material."""
+
+    tenant: str
+    #: The tenant key's id, which its replicas share.
+    key_id: str
+    alias: str
+    wrapped: bytes = field(repr=False)
+    root_arn: str
+    root_alias: str
+    created: datetime
+    revision: str | None = None
+
+    def to_row(self) -> Row:
+        data = {
+            "alias": self.alias,
+            "wrapped": base64.b64encode(self.wrapped).decode(),
+            "root_arn": self.root_arn,
+            "root_alias": self.root_alias,
+            "created": self.created.astimezone(UTC).isoformat(),
+        }
+        return Row("material", self.tenant, "", _PREFIX + self.key_id, data, self.revision)
+
+    @classmethod
+    def from_row(cls, row: Row) -> Self:
+        try:
+            return cls(
+                tenant=row.tenant,
+                key_id=row.name.removeprefix(_PREFIX),
+                alias=row.data["alias"],
+                wrapped=base64.b64decode(row.data["wrapped"], validate=True),
+                root_arn=row.data["root_arn"],
+                root_alias=row.data["root_alias"],
+                created=datetime.fromisoformat(row.data["created"]),
+                revision=row.revision,
+            )
+        except (KeyError, TypeError, ValueError) as error:
+            raise KeygroveError(
+                f"Key store row {row.key['pk']['S']!r} {row.name!r} is damaged.",
+                advice="Restore it from a backup.",
+            ) from error
+
+    @classmethod
+    def read(cls, store: KeyStore, tenant: str, key_arn: str) -> Self | None:
+        row = store.get("material", tenant, "", _PREFIX + key_id(key_arn))
+        return cls.from_row(row) if row else None
+
+
+def stored_material(rows: Iterable[Row]) -> list[StoredMaterial]:
+    """Rows of other kinds are passed over, so a whole scan will do."""
+    return [StoredMaterial.from_row(r) for r in rows if r.kind == "material" and r.name.startswith(_PREFIX)]
+
+
+def key_id(arn: str) -> str:
+    return arn.rsplit("/", 1)[1]
