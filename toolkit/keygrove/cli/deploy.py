@@ -65,7 +65,7 @@ def _report(blueprint: Blueprint, deployment: Deployment, output: Format, *, pla
         for result in deployment.cells:
             _say_cell(result, planned=planned)
         if not planned and not all(result.error for result in deployment.cells):
-            say(f"keys sync: {len(deployment.synced.changes) or 'no'} changes")
+            say(f"keys sync: {deployment.synced.summary()}")
             for notice in deployment.synced.notices:
                 say(f"  {notice}")
     for result in deployment.cells:

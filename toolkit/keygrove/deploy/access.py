@@ -43,7 +43,7 @@ class Access(Part):
         self.register_outputs({})
 
     def roles(self, tenant: str | None = None) -> list[pulumi.Resource]:
-        """The created roles that a tenant's policies and grants may name; without a tenant, the shared ones."""
+        """The created roles that a tenant's policies may name; without a tenant, the shared ones."""
         return [*self._created[None], *(self._created[tenant] if tenant else ())]
 
     def _role(self, role: Role, trusted: list[pulumi.Resource]) -> list[pulumi.Resource]:

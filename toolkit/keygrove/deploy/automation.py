@@ -47,12 +47,12 @@ class PulumiEngine(Engine):
         if not shutil.which("pulumi"):
             raise EngineError(
                 "The Pulumi CLI is not on PATH.",
-                advice="Install it from https://www.pulumi.com/docs/install/, or try keygrove with --sandbox.",
+                advice="Install it (pulumi.com/docs/install), or try keygrove with --sandbox.",
             )
         if not (project / "Pulumi.yaml").is_file():
             raise EngineError(
                 f"There is no Pulumi project at {project}.",
-                advice="Run `keygrove init` in an empty directory, and copy its stacks/ beside your hierarchy.",
+                advice="Run `keygrove init` in an empty directory, and copy its stacks/ there.",
             )
         self._project = project
         self._environment = dict(environment or {})
@@ -174,7 +174,9 @@ class _Run:
             self._errors.append(name + " ".join(diagnostic.message.split()))
         elif event.resource_pre_event:
             begun = event.resource_pre_event.metadata
-            if (operation := _OPERATIONS.get(begun.op.value)) and begun.type.startswith("aws:"):
+            operation = _OPERATIONS.get(begun.op.value)
+            # Providers and our components are nothing in AWS.
+            if operation and not begun.type.startswith(("pulumi:", "keygrove:")):
                 step = Step(operation, begun.urn, tuple(sorted(begun.diffs or ())))
                 if self._planning:
                     self._on_step(step)

@@ -1,6 +1,6 @@
 """What was done outside the file, perhaps in an emergency, and must not be undone. No I/O.
 
-A freeze concerns one tenant. Nothing of that tenant's is created or changed, and everyone else's deploy goes on.
+A freeze concerns one tenant. None of its keys or grants is created or changed, and the deploy goes on.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ def freezes(environment: str, cell: Cell, survey: Survey) -> Iterator[Hazard]:
 
 def is_revoked(record: GrantRecord, survey: Survey) -> bool:
     key = survey.keys[record.key_arn]
-    return key.state not in (DENIED, DELETED) and record.grant_id not in key.grants
+    return record.revoked or (key.state not in (DENIED, DELETED) and record.grant_id not in key.grants)
 
 
 def is_retired(key: Key, arn: str, survey: Survey) -> bool:
@@ -137,7 +137,8 @@ def _unchecked(tenant: Tenant, survey: Survey) -> Iterator[Hazard]:
         if not isinstance(found, Contents):
             yield Hazard(
                 "cell-unreadable",
-                f"Tenant {tenant.id} is new here, and {place.stack} could not be checked for it: {found.message}",
+                f"Tenant {tenant.id} is new here, and {place.stack} could not be checked for it. "
+                + found.message,
                 found.advice or f"Deploy again when {place.table} can be read.",
                 tenant.id,
             )

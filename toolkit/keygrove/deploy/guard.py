@@ -1,7 +1,7 @@
 """The edits that a deploy refuses. No I/O: the file is held against a survey of what was deployed.
 
 The invariant: a key that was deployed stays declared, with the same shape and in the same place, until
-`tenant shred` or `keys retire` has scheduled its deletion; and so does whatever wraps a stored collection key.
+`tenant shred` or `keys retire` has scheduled its deletion; and so does any that wraps a stored key.
 """
 
 from __future__ import annotations
@@ -62,13 +62,14 @@ def refusals(blueprint: Blueprint, cell: Cell, survey: Survey) -> Iterator[Hazar
         stale = list(_stale(f"The {tier} key", None, generation, recorded)) if generation else []
         yield from stale or _keys(None, declared, recorded, survey)
     for tenant in cell.tenants.values():
-        # One cause gives several symptoms, so only the first kind found is told.
-        yield from (
-            list(_state(tenant, survey))
-            or list(_stale(f"Tenant {tenant.id}", tenant.id, tenant.key.generation, records[tenant.id]))
-            or list(_tenant_keys(tenant, records[tenant.id], survey))
-            or _rows(cell, tenant, survey)
-        )
+        yield from _state(tenant, survey)
+        if survey.state(tenant) in ("active", "suspended"):
+            # One cause gives several symptoms, so only the first kind found is told.
+            yield from (
+                list(_stale(f"Tenant {tenant.id}", tenant.id, tenant.key.generation, records[tenant.id]))
+                or list(_keys(tenant, tenant.keys, records[tenant.id], survey))
+                or _rows(cell, tenant, survey)
+            )
     yield from _stale_grants(cell, survey)
 
 
@@ -167,11 +168,6 @@ def _stale_grants(cell: Cell, survey: Survey) -> Iterator[Hazard]:
             yield Hazard("stale-file", message, _PULL, record.tenant)
 
 
-def _tenant_keys(tenant: Tenant, recorded: list[KeyRecord], survey: Survey) -> Iterator[Hazard]:
-    if survey.state(tenant) in ("active", "suspended"):
-        yield from _keys(tenant, tenant.keys, recorded, survey)
-
-
 def _keys(
     tenant: Tenant | None, declared: tuple[Key, ...], recorded: list[KeyRecord], survey: Survey
 ) -> Iterator[Hazard]:
@@ -239,8 +235,6 @@ def _adoption(key: Key, arn: str, survey: Survey) -> Iterator[Hazard]:
 
 def _rows(cell: Cell, tenant: Tenant, survey: Survey) -> Iterator[Hazard]:
     """Pooled and customer tenants have no keys in the stack. Their rows are what shows a change."""
-    if survey.state(tenant) not in ("active", "suspended"):
-        return
     deployed = survey.contents.deployed
     specs = (tenant.key, *tenant.retiring)
     pools = {deployed.arn(key.alias, key.region) for key in cell.shared_keys if key.tier == "pool"}

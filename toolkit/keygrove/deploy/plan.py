@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from keygrove.aws import Cloud
@@ -86,7 +86,7 @@ def _keys(
     cell: Cell, survey: Survey, frozen: set[str], held: set[str]
 ) -> tuple[dict[str, PlannedKey], list[Key]]:
     planned: dict[str, PlannedKey] = {}
-    waiting = []
+    waiting: list[Key] = []
     for key in sorted(cell.keys, key=lambda key: key.tier != "root"):
         recorded = survey.contents.deployed.arn(key.alias, key.region)
         if key.tenant and survey.state(cell.tenants[key.tenant]) == "shredding":
@@ -131,7 +131,7 @@ def _grants(
         if arn and grant.alias and not ours:
             continue  # Its key is retired.
         if record := records.get(grant_name(grant)):
-            if record.grant_id in survey.keys[record.key_arn].grants:
+            if record.grant_id in survey.keys[record.key_arn].grants and not record.revoked:
                 grants.append(grant)
         elif grant.tenant not in held and (grant.grantee, arn, grant.revision) not in revoked:
             key = survey.keys[grant.key_arn] if grant.key_arn else ours
@@ -151,8 +151,9 @@ def _kept(
     for name, grant in deployed.grants.items():
         if name in issued or grant.tenant not in cell.tenants or states.get(grant.tenant) == "shredded":
             continue
-        state = survey.keys[grant.key_arn].state
-        if is_revoked(grant, survey) or (name in declared and state in (DENIED, DELETED)):
+        if is_revoked(grant, survey):
+            yield replace(grant, revoked=True)
+        elif name in declared and survey.keys[grant.key_arn].state in (DENIED, DELETED):
             yield grant
 
 

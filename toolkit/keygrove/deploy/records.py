@@ -11,6 +11,7 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import ClassVar, Final
 
 from keygrove.blueprint.model import Cell, Grant, Key, Material, Tier
+from keygrove.context import COLLECTION
 from keygrove.envelope.store import KeyStore, Row
 from keygrove.errors import KeygroveError
 
@@ -59,18 +60,23 @@ class GrantRecord:
     region: str
     grantee: str
     revision: int
+    #: The collection that its constraint names, if it names one.
+    collection: str | None
+    #: Set by the first deploy that finds it gone.
+    revoked: bool = False
 
     @classmethod
     def of(cls, grant: Grant, key_arn: str, grant_id: str) -> GrantRecord:
         return cls(
-            grant.tenant,
-            grant.name,
-            grant_id,
-            grant.alias,
-            key_arn,
-            grant.region,
-            grant.grantee,
-            grant.revision,
+            tenant=grant.tenant,
+            grant_name=grant.name,
+            grant_id=grant_id,
+            alias=grant.alias,
+            key_arn=key_arn,
+            region=grant.region,
+            grantee=grant.grantee,
+            revision=grant.revision,
+            collection=grant.context.get(COLLECTION),
         )
 
     @property

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from keygrove.deploy.engine import GRANT_TYPE, KEY_TYPES, Step, record_name
 from keygrove.deploy.freezes import is_revoked
 from keygrove.deploy.hazards import Hazard
+from keygrove.deploy.plan import Plan
 from keygrove.deploy.survey import Survey
 
 _IRREPLACEABLE = KEY_TYPES | {
@@ -29,6 +30,22 @@ def review(steps: Iterable[Step], survey: Survey) -> Iterator[Hazard]:
                 "unsafe-plan",
                 f"Pulumi plans to {step}, which would {harm}.",
                 f"Undo the edit that causes it. `pulumi preview --diff` shows more about {step.name}.",
+            )
+
+
+def reminders(steps: Iterable[Step], plan: Plan) -> Iterator[str]:
+    """A suspension's Deny is not Pulumi's, so a role that joins the applications comes without it."""
+    attached = {
+        record_name(step.urn).partition("/")[0]
+        for step in steps
+        if step.type == "aws:iam/rolePolicyAttachment:RolePolicyAttachment" and step.operation == "create"
+    }
+    served = {role.tenant for role in plan.roles if role.name in attached and "application" in role.duties}
+    for tenant in plan.cell.tenants.values():
+        if tenant.deployed and plan.survey.is_denied(tenant) and served & {None, tenant.id}:
+            yield (
+                f"A new application role is not covered by {tenant.id}'s suspension: "
+                f"run `keygrove tenant suspend {tenant.id} -e {plan.blueprint.environment}` again."
             )
 
 

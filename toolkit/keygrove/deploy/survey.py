@@ -91,6 +91,11 @@ class Survey:
     def state(self, tenant: Tenant) -> State:
         return stricter(tenant.state, self.contents.states.get(tenant.id, "active"))
 
+    def is_denied(self, tenant: Tenant) -> bool:
+        """Whether a Deny on its roles is what suspends it, since it uses a key that is not its alone."""
+        specs = (tenant.key, *tenant.retiring)
+        return self.state(tenant) != "active" and any(spec.isolation != "dedicated" for spec in specs)
+
 
 def take_survey(cloud: Cloud, blueprint: Blueprint, cell: Cell, previous: Mapping[str, Any]) -> Survey:
     try:
@@ -220,12 +225,8 @@ def _read_others(
 
 
 def _missing_roles(cloud: Cloud, cell: Cell, survey: Survey) -> frozenset[str]:
-    """Suspending a tenant that has no key of its own puts a Deny on its roles. A new role would lack it."""
-    denied = {
-        tenant.id
-        for tenant in cell.tenants.values()
-        if survey.state(tenant) != "active" and tenant.key.isolation != "dedicated"
-    }
+    """A new role would lack the Deny that suspends its tenant."""
+    denied = {tenant.id for tenant in cell.tenants.values() if survey.is_denied(tenant)}
     roles = {role.arn: role for role in cell.roles if role.trust_policy and role.tenant in denied}
 
     def is_missing(arn: str) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from keygrove.blueprint.lint import lint_blueprint
 from keygrove.blueprint.model import Blueprint
 from keygrove.blueprint.proof import prove_blueprint
 from keygrove.errors import RefusedError
@@ -10,7 +11,7 @@ _SHOWN = 10
 
 
 def vet(blueprint: Blueprint) -> None:
-    findings = []
+    findings = [finding for finding in lint_blueprint(blueprint) if finding.severity == "error"]
     command = "lint"
     if not findings:
         proof = prove_blueprint(blueprint)

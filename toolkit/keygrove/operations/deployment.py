@@ -15,7 +15,7 @@ from keygrove.deploy.engine import EngineError, Step
 from keygrove.deploy.hazards import Hazard, HazardError
 from keygrove.deploy.outputs import sync_step
 from keygrove.deploy.plan import Plan, make_plan
-from keygrove.deploy.review import review
+from keygrove.deploy.review import reminders, review
 from keygrove.deploy.vetting import vet
 from keygrove.errors import KeygroveError
 from keygrove.operations.sync import SyncReport, sync
@@ -35,8 +35,8 @@ class CellResult:
     #: The stack's outputs. A preview has those of the last deploy.
     outputs: Mapping[str, Any] = field(default_factory=dict)
     error: KeygroveError | None = None
-    #: The record names of the keys and grants that the deployer may no longer read.
-    unreadable: tuple[str, ...] = ()
+    #: Set by a preview that passed.
+    plan: Plan | None = field(default=None, repr=False, compare=False)
 
     @property
     def status(self) -> Literal["ok", "frozen", "refused", "failed"]:
@@ -91,7 +91,7 @@ def preview(workspace: Workspace, cells: Sequence[Cell] | None = None) -> Deploy
 def deploy(
     workspace: Workspace, cells: Sequence[Cell] | None = None, *, consent: Consent | None = None
 ) -> Deployment:
-    """Everything that `up` does but `keys sync`. Consent is asked once, and only if something would change."""
+    """Everything that `up` does but `keys sync`. Consent is asked once, if anything would change."""
     engine = _begin(workspace)
     planned = [
         _preview(workspace, cell, even_if_new=consent is not None)
@@ -108,7 +108,7 @@ def deploy(
     ]
     if consent and changes:
         consent(changes)
-    results = tuple(result if result.error else _deploy(workspace, result) for result in planned)
+    results = tuple(_deploy(workspace, result) for result in planned)
     # A customer can issue a grant only once the role that it names exists.
     workspace.engine().outsiders.prepare(workspace.blueprint)
     return Deployment(engine, results)
@@ -135,13 +135,12 @@ def _sync(workspace: Workspace, deployed: CellResult) -> SyncReport:
     cell = deployed.cell
     frozen = {hazard.tenant for hazard in deployed.frozen if hazard.tenant}
     workspace.progress(f"{cell.stack}: keys sync")
-    return sync(workspace, cell.tenants.keys() - frozen if frozen else None, [cell])
+    return sync(workspace, cells=[cell], skip=frozen)
 
 
 def _finish(workspace: Workspace, earlier: CellResult) -> CellResult:
     """Deploy what waited for the ceremony or for material."""
-    planned = _preview(workspace, earlier.cell)
-    later = planned if planned.error else _deploy(workspace, planned)
+    later = _deploy(workspace, _preview(workspace, earlier.cell))
     return replace(later, steps=earlier.steps + later.steps)
 
 
@@ -168,10 +167,14 @@ def _preview(workspace: Workspace, cell: Cell, *, even_if_new: bool = True) -> C
             raise HazardError(cell.stack, hazards)
     except KeygroveError as error:
         return CellResult(cell, error=error)
-    return CellResult(cell, tuple(steps), plan.frozen, plan.next_steps, outputs, unreadable=plan.unreadable)
+    return CellResult(
+        cell, tuple(steps), plan.frozen, (*plan.next_steps, *reminders(steps, plan)), outputs, plan=plan
+    )
 
 
 def _deploy(workspace: Workspace, planned: CellResult) -> CellResult:
+    if (plan := planned.plan) is None:
+        return planned
     engine, cell = workspace.engine(), planned.cell
     steps: list[Step] = []
 
@@ -186,18 +189,19 @@ def _deploy(workspace: Workspace, planned: CellResult) -> CellResult:
 
     try:
         _require_iam(workspace, cell)
-        if planned.unreadable:
-            engine.release_unreadable(cell, planned.unreadable)
+        if plan.unreadable:
+            engine.release_unreadable(cell, plan.unreadable)
         engine.up(cell, program, on_step=done)
         outputs = engine.outputs(cell)
     except KeygroveError as error:
         return replace(planned, steps=tuple(steps), next_steps=(), error=error)
     synced_by_up = sync_step(workspace.blueprint.environment)
+    next_steps = [step for step in outputs["nextSteps"] if step != synced_by_up]
     return CellResult(
         cell,
         tuple(steps),
         tuple(Hazard(**hazard) for hazard in outputs["frozen"]),
-        tuple(step for step in outputs["nextSteps"] if step != synced_by_up),
+        (*next_steps, *reminders(planned.steps, plan)),
         outputs,
     )
 

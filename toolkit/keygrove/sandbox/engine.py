@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from keygrove.sandbox.local import Sandbox
 
 _SETTING = "KEYGROVE_SANDBOX_ENGINE"
-_PASSPHRASE = "the sandbox is not for real secrets"
+PASSPHRASE = "the sandbox is not for real secrets"
 
 
 def sandbox_workspace(sandbox: Sandbox, blueprint: Blueprint, progress: Callable[[str], None]) -> Workspace:
@@ -60,8 +60,8 @@ def _choose(sandbox: Sandbox) -> Engine:
     if (began or asked or ("pulumi" if shutil.which("pulumi") else "mock")) == "mock":
         from keygrove.sandbox.engine_mock import MockEngine
 
-        return MockEngine(sandbox.directory / "mock", sandbox.cloud, _PASSPHRASE)
+        return MockEngine(sandbox.directory / "mock", sandbox.cloud, PASSPHRASE)
 
     from keygrove.sandbox.engine_real import RealEngine
 
-    return RealEngine(sandbox.directory / "pulumi", sandbox.cloud, _PASSPHRASE)
+    return RealEngine(sandbox.directory / "pulumi", sandbox.cloud, PASSPHRASE)

@@ -128,7 +128,7 @@ class MockEngine(Engine):
             asyncio.get_running_loop().set_exception_handler(lambda *_: None)
             reset_options()
             settings.configure(
-                mocks.MockSettings(
+                mocks.MockSettings(  # type: ignore[no-untyped-call]
                     monitor=monitor,
                     engine=mocks.MockEngine(logging.getLogger(__name__)),
                     project=PROJECT,

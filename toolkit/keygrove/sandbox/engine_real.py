@@ -1,4 +1,4 @@
-"""The real Pulumi engine on the sandbox: the stand-in provider attached over gRPC, and a project of its own."""
+"""The real Pulumi engine on the sandbox: a project of its own, and the stand-in provider over gRPC."""
 
 from __future__ import annotations
 
@@ -88,6 +88,9 @@ class _Servicer(provider_pb2_grpc.ResourceProviderServicer):
         # The engine expects a process for each provider, and so opens a connection for each.
         self._by_connection: dict[str, Provider] = {}
         self.interrupted = False
+
+    def Handshake(self, request: Any, context: Any) -> Any:
+        return provider_pb2.ProviderHandshakeResponse()
 
     def GetPluginInfo(self, request: Any, context: Any) -> Any:
         return plugin_pb2.PluginInfo()
