@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -26,13 +26,16 @@ class Access:
     iam_policies: Sequence[Policy] = ()
     iam_allows: bool = False
     grants: Sequence[Grant] = ()
+    #: Condition keys that no request can choose, such as the tags of the role and of the resource.
+    fixed: Facts = field(default_factory=dict)
 
     def decide(self, request: Request) -> Decision:
         caller = caller_of(request.principal)
         terms = terms_of(request.action, request.resource)
         rules = self.rules(request.action, terms)
         for facts in readings(request, caller):
-            decision = _decide(self, request, caller, terms, rules, {**facts, RESOURCE: (request.resource,)})
+            facts = {**facts, **self.fixed, RESOURCE: (request.resource,)}
+            decision = _decide(self, request, caller, terms, rules, facts)
             if not decision.allowed:
                 break
         return decision

@@ -14,6 +14,9 @@ from keygrove.policy.principals import PRINCIPAL_TYPES, Caller
 CONTEXT: Final = "kms:encryptioncontext:"
 CONTEXT_KEYS: Final = "kms:encryptioncontextkeys"
 
+#: Stands in a key's ARN until KMS has chosen the real id.
+UNKNOWN_KEY_ID: Final = "00000000-0000-0000-0000-000000000000"
+
 
 class Resource(NamedTuple):
     """`kind` is `key`, `table`, `role` and so on. A part that the ARN leaves open is empty."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import lru_cache
@@ -93,6 +94,17 @@ def account_named(principal: Principal) -> str | None:
     """The account, if this names a whole one, by its id or its root ARN."""
     found = _ACCOUNT.fullmatch(principal.value) if principal.kind == "AWS" else None
     return (found[1] or found[2]) if found else None
+
+
+def named_callers(statements: Iterable[Statement], resource: str) -> list[Caller]:
+    """Those whom the Principal elements tell apart. An account is there as its root user."""
+    partition = resource.split(":")[1] if resource.startswith("arn:") else "aws"
+    names = (
+        f"arn:{partition}:iam::{account}:root" if (account := account_named(principal)) else principal.value
+        for statement in statements
+        for principal in statement.principals or ()
+    )
+    return list(filter(None, map(find_caller, dict.fromkeys(names))))
 
 
 def reach(statement: Statement, caller: Caller) -> Reach:

@@ -28,7 +28,7 @@ from keygrove.policy.formula import (
     some,
 )
 from keygrove.policy.model import Condition, Request, Statement
-from keygrove.policy.principals import Caller, Reach, account_named, caller_of, find_caller, reach
+from keygrove.policy.principals import Caller, Reach, account_named, caller_of, named_callers, reach
 from keygrove.policy.search import satisfy
 from keygrove.policy.values import equal_to
 
@@ -163,13 +163,9 @@ class _Question:
     @cached_property
     def named(self) -> list[Caller]:
         """Those whom a Principal element tells apart, so that each is a case of its own."""
-        names = [
-            f"arn:{self.partition}:iam::{account}:root" if (account := account_named(p)) else p.value
-            for rules in self.rules
-            for rule in rules
-            for p in rule.statement.principals or ()
-        ]
-        return list(filter(None, map(find_caller, dict.fromkeys(names))))
+        return named_callers(
+            (rule.statement for rules in self.rules for rule in rules), self.requests.resource
+        )
 
     @property
     def partition(self) -> str:
@@ -203,14 +199,14 @@ class _Question:
             unknown = strangers.SERVICE
             del known[unknown]
 
-        def met(check: Check) -> Formula:
-            return simplified(encode(check), known, {})
+        def met(facts: Facts, check: Check) -> Formula:
+            return simplified(encode(check), facts, {})
 
         def parts() -> Iterator[Formula]:
             for (access, allowed), rules in zip(self.wanted, self.rules, strict=True):
-                allows = self._allows(access, rules, caller, met)
+                allows = self._allows(access, rules, caller, partial(met, {**known, **access.fixed}))
                 yield allows if allowed else negation(allows)
-            yield self.scope.formula(met)
+            yield self.scope.formula(partial(met, known))
 
         formula = all_of(parts())
         if formula is False:

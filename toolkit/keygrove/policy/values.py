@@ -173,18 +173,35 @@ def _ways(variable: str, claims: Collection[Claim], known: Facts) -> list[Values
         return ways
     for (key, test, matching), truth in claims:
         # Where no value may fail to match, each value must match, just as where some value must.
-        if test and variable in test.variables and truth == matching and len(test.patterns) == 1:
-            subjects = [known[key]] if key in known else few_values(key, _own(key, claims))
-            if subjects is not None and all(subjects) and not test.folds:
-                texts = (text for subject in subjects for text in subject)
-                found = (part for text in texts for part in _stands_for(variable, test.patterns[0], text))
+        if test is None or truth != matching or test.folds:
+            continue
+        if all(_position(variable, pattern) is not None for pattern in test.patterns):
+            texts = known.get(key) or _one_is_among(key, _own(key, claims), every_value=not truth)
+            if texts:
+                found = (
+                    part for text in texts for p in test.patterns for part in _stands_for(variable, p, text)
+                )
                 return [*((part,) for part in dict.fromkeys(found)), ()]
     return None
 
 
+def _one_is_among(key: str, claims: Iterable[Claim], *, every_value: bool) -> Values:
+    """Texts of which one is the key's value. With several values that helps only to test `every_value`."""
+    if key_of(key).multivalued and not every_value:
+        return ()
+    finite = (test for (_, test, matching), truth in claims if truth and matching and test and test.finite)
+    return next((test.texts for test in finite), ())
+
+
+def _position(variable: str, pattern: Pattern) -> int | None:
+    return next((i for i, p in enumerate(pattern) if isinstance(p, Variable) and p.key == variable), None)
+
+
 def _stands_for(variable: str, pattern: Pattern, text: str) -> Iterator[str]:
     """At least all the parts of `text` that the variable could stand for."""
-    at = next(i for i, piece in enumerate(pattern) if isinstance(piece, Variable) and piece.key == variable)
+    at = _position(variable, pattern)
+    if at is None:
+        return
     before, after = pattern[:at], pattern[at + 1 :]
     head = before[-1] if before and isinstance(before[-1], str) else ""
     tail = after[0] if after and isinstance(after[0], str) else ""

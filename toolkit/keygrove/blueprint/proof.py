@@ -1,0 +1,189 @@
+"""Proves a blueprint's claims for all principals and contexts, or gives a request that breaks one.
+
+Every IAM policy that is not ours is taken to allow everything, and every role that is not ours to carry any
+tags.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+from typing import Literal
+
+from keygrove.blueprint.access import TENANT_TAG, Estate, timed
+from keygrove.blueprint.caveats import Escalation, assumptions, escalations
+from keygrove.blueprint.claims import CLAIMS, Job, Never, Obligation, absent, pair, plain
+from keygrove.blueprint.key_claims import shared_key_claims, tenant_key_claims
+from keygrove.blueprint.model import Blueprint, Tenant
+from keygrove.blueprint.shapes import alike_tenants
+from keygrove.blueprint.store_claims import row_claims, table_claims
+from keygrove.blueprint.trust_claims import common_trust_claims, tenant_trust_claims
+from keygrove.hierarchy.cells import resolve_cells
+from keygrove.hierarchy.load import Hierarchy, collector_paused
+from keygrove.policy.evaluate import Access
+from keygrove.policy.model import Condition, Finding, Request
+from keygrove.policy.solver import Requests, Undecided, find_request
+from keygrove.policy.words import listed
+
+Verdict = Literal["proved", "counterexample", "unknown"]
+
+#: What keygrove's own calls leave out. Other keys, such as the network or MFA, are the caller's to meet.
+_NOT_SENT = ("kms:ViaService", "kms:GrantIsForAWSResource", "dynamodb:LeadingKeys", TENANT_TAG)
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A claim that is not proved. `request` is None where the answer is unknown."""
+
+    claim: str
+    subject: str
+    line: int
+    message: str
+    #: The tenants whose policies have this shape, the one in the example first.
+    tenants: tuple[str, ...] = ()
+    request: Request | None = None
+    #: The `keygrove can` command that reproduces it.
+    command: str | None = None
+
+
+@dataclass(frozen=True)
+class Proof:
+    environment: str
+    file: str
+    tenants: int
+    shapes: int
+    failures: tuple[Failure, ...]
+    escalations: tuple[Escalation, ...]
+    assumptions: tuple[str, ...]
+
+    @property
+    def proved(self) -> bool:
+        return not self.failures
+
+    def verdict(self, claim: str | None = None) -> Verdict:
+        """Of one claim, or of them all."""
+        failures = [failure for failure in self.failures if claim in (None, failure.claim)]
+        if not failures:
+            return "proved"
+        return "counterexample" if any(failure.request for failure in failures) else "unknown"
+
+    @property
+    def findings(self) -> list[Finding]:
+        def fix(failure: Failure) -> str:
+            if failure.command is None:
+                return "Simplify that statement; what cannot be decided does not pass."
+            return f"Mend the statement that this command names: {failure.command}"
+
+        return [
+            Finding(f.claim, "error", self.file, f.line, f.message, fix(f), f.subject) for f in self.failures
+        ]
+
+
+def other_accounts(hierarchy: Hierarchy, environment: str) -> list[str]:
+    """The accounts of the file's other environments."""
+    others = ((name, spec) for name, spec in hierarchy.spec.environments.items() if name != environment)
+    return sorted({cell.account for name, spec in others for cell in resolve_cells(name, spec)})
+
+
+def prove_blueprint(blueprint: Blueprint, elsewhere: Collection[str] = ()) -> Proof:
+    """`elsewhere` are the `other_accounts`, which must not reach this one even as a share or by trust."""
+    estate = Estate(blueprint)
+    common = [common_trust_claims(estate, elsewhere)]
+    for cell in blueprint.cells:
+        common += [shared_key_claims(estate, cell, elsewhere), table_claims(estate, cell, elsewhere)]
+    failures = list(_failures(estate, chain(*common), ()))
+
+    claims = partial(tenant_claims, elsewhere=elsewhere)
+    tenants = [tenant for tenant in blueprint.tenants.values() if tenant.deployed]
+    with collector_paused():
+        groups = list(alike_tenants([estate], (tenant.id for tenant in tenants), claims))
+    for group in groups:
+        estate.relied_on.clear()
+        found = list(_failures(estate, claims(estate, blueprint.tenants[group[0]]), group))
+        if group[1:] and estate.relied_on - {group[0]}:
+            # The answer rests on which other tenants there are, and that need not be alike for the group.
+            found = [
+                f for one in group for f in _failures(estate, claims(estate, blueprint.tenants[one]), [one])
+            ]
+        failures += found
+    return Proof(
+        environment=blueprint.environment,
+        file=str(blueprint.file),
+        tenants=len(tenants),
+        shapes=len(groups),
+        failures=tuple(sorted(failures, key=lambda failure: list(CLAIMS).index(failure.claim))),
+        escalations=tuple(escalations(estate, tenants)),
+        assumptions=tuple(assumptions(estate, tenants)),
+    )
+
+
+def tenant_claims(estate: Estate, tenant: Tenant, elsewhere: Collection[str] = ()) -> Iterator[Obligation]:
+    yield from tenant_key_claims(estate, tenant, elsewhere)
+    yield from row_claims(estate, tenant)
+    yield from tenant_trust_claims(estate, tenant, elsewhere)
+
+
+def _failures(estate: Estate, obligations: Iterable[Obligation], tenants: Sequence[str]) -> Iterator[Failure]:
+    """One for each claim and target at most, since one fault breaks many obligations."""
+    likewise = f" Likewise for {listed(tenants[1:])}." if tenants[1:] else ""
+    failed: set[object] = set()
+    for obligation in obligations:
+        claim, target = obligation.claim, obligation.target
+        if (claim, target.name) in failed:
+            continue
+        failure = partial(Failure, claim, target.name, target.line, tenants=tuple(tenants))
+        try:
+            breach = (
+                _refuted(estate, obligation)
+                if isinstance(obligation, Never)
+                else _blocked(estate, obligation)
+            )
+        except Undecided as doubt:
+            breach = None
+            if target.name not in failed:
+                failed.add(target.name)
+                yield failure(f"Unknown for {target.name}: {CLAIMS[claim]} {doubt}{likewise}")
+        if breach:
+            failed.add((claim, target.name))
+            request, message = breach
+            iam_allows = isinstance(obligation, Never) or obligation.outsider
+            command = estate.command(target, request, iam_allows=iam_allows)
+            yield failure(message + likewise, request=request, command=command)
+
+
+def _refuted(estate: Estate, never: Never) -> tuple[Request, str] | None:
+    request = estate.find(never.target, never.requests)
+    if request is None:
+        return None
+    reason = estate.access(never.target, request.principal).decide(request).reason
+    return (
+        request,
+        f"{request.principal} can call {request.action} on {never.target.name} {never.breach}. {reason}",
+    )
+
+
+def _blocked(estate: Estate, job: Job) -> tuple[Request, str] | None:
+    request = job.request
+    access = estate.access(job.target, request.principal, iam_allows=job.outsider)
+    decision = access.decide(timed(request))
+    if decision.allowed or _allowed_somehow(access, timed(request)):
+        return None
+    return (
+        request,
+        f"{request.principal} must be able to call {request.action} on {job.target.name}. {decision.reason}",
+    )
+
+
+def _allowed_somehow(access: Access, request: Request) -> bool:
+    """A policy may rightly ask for more than the call itself holds, such as a VPC endpoint or MFA."""
+    values = {key: () for key in _NOT_SENT if key.lower() not in access.fixed} | dict(request.conditions)
+    values |= {pair(name): (value,) for name, value in request.context.items()}
+    values["kms:EncryptionContextKeys"] = tuple(request.context)
+    where = [Condition("Bool", "aws:SecureTransport", ("true",))]
+    for key, own in values.items():
+        where.append(Condition("ForAllValues:StringEquals", key, plain(own)) if own else absent(key))
+        where += [Condition("ForAnyValue:StringEquals", key, (value,)) for value in plain(own)]
+    requests = Requests([request.action], request.resource, [request.principal], where)
+    return find_request(requests, allowed_by=[access]) is not None
