@@ -228,6 +228,13 @@ def command(folder: Path, *arguments: str) -> list[str]:
     return [sys.executable, "-m", "keygrove", *arguments, "-f", str(folder / "hierarchy.yaml"), "--sandbox"]
 
 
+def run(line: list[str]) -> str:
+    done = subprocess.run(line, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return done.stdout
+
+
 def memory(folder: Path, size: int) -> list[tuple[str, bool]]:
     """The whole command's peak, with Python, boto3 and the sandbox in it."""
     plain, sealed, back = (folder / name for name in ("plain", "sealed", "back"))
@@ -236,8 +243,7 @@ def memory(folder: Path, size: int) -> list[tuple[str, bool]]:
     results = []
     for way, source, target in (("encrypt", plain, sealed), ("decrypt", sealed, back)):
         line = command(folder, way, str(source), str(target), "--tenant=globex", "--collection=documents")
-        run = subprocess.run([sys.executable, "-c", PEAK, *line], check=True, capture_output=True)
-        peak = int(run.stdout) / MIB
+        peak = int(run([sys.executable, "-c", PEAK, *line])) / MIB
         results.append(
             (f"{way}: {peak:.0f} MiB at most on a {size:,} MiB file, target under 100", peak < 100)
         )
@@ -256,7 +262,7 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "hierarchy.yaml").write_text(HIERARCHY)
-        subprocess.run(command(folder, "up", "--yes"), check=True, capture_output=True)
+        run(command(folder, "up", "--yes"))
         keyring = Keyring.from_hierarchy(folder / "hierarchy.yaml", "dev", sandbox=True)
         documents = keyring.collection("globex", "documents")
         results = [

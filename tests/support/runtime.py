@@ -15,6 +15,9 @@ class FrozenAws:
     def client(self, service, **_):
         return self
 
+    def get_credentials(self):
+        return self
+
     def get_item(self, Key, **_):
         return next(({"Item": row} for row in VECTORS["rows"] if Key.items() <= row.items()), {})
 

@@ -11,7 +11,6 @@ import json
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Final
 
 from keygrove import files
@@ -54,27 +53,26 @@ def encode(text: str) -> bytes:
         ) from None
 
 
-@dataclass(frozen=True)
 class Scope:
-    """Whose data an envelope holds."""
+    """Whose data an envelope holds. `subject` is the digest of a data subject's id, or empty."""
 
-    environment: str
-    tenant: str
-    collection: str
-    #: The digest of a data subject's id; empty for the collection itself.
-    subject: str = ""
+    def __init__(self, environment: str, tenant: str, collection: str, subject: str = "") -> None:
+        self.environment = environment
+        self.tenant = tenant
+        self.collection = collection
+        self.subject = subject
+        self._owner = fields(environment, tenant, collection)
+        #: Tells a misplaced envelope from a damaged one. Isolation does not rest on it.
+        self.tag = hashlib.sha256(self.labelled("scope")).digest()[:4]
+        self._bound = self.labelled("body", subject)
+        self._without_context = self._bound + bytes(4)
 
     def __str__(self) -> str:
         return f"{self.environment}/{self.tenant}/{self.collection}"
 
     def labelled(self, label: str, *more: str) -> bytes:
         """The input to every hash and key derivation. The label keeps their uses apart."""
-        return fields(f"keygrove/1/{label}", self.environment, self.tenant, self.collection, *more)
-
-    @cached_property
-    def tag(self) -> bytes:
-        """Tells a misplaced envelope from a damaged one. Isolation does not rest on it."""
-        return hashlib.sha256(self.labelled("scope")).digest()[:4]
+        return fields(f"keygrove/1/{label}") + self._owner + fields(*more)
 
     def of_subject(self, subject_id: str) -> Scope:
         if subject_id == "":
@@ -95,14 +93,6 @@ class Scope:
             raise InputError(f"A context must map text to text, not be a {type(context).__name__}.")
         pairs = [fields(name, context[name]) for name in sorted(context, key=encode)]
         return b"".join([self._bound, len(pairs).to_bytes(4), *pairs, encode(object_id)])
-
-    @cached_property
-    def _bound(self) -> bytes:
-        return self.labelled("body", self.subject)
-
-    @cached_property
-    def _without_context(self) -> bytes:
-        return self.binding("", {})
 
 
 @dataclass(frozen=True)

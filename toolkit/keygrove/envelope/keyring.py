@@ -230,7 +230,7 @@ def _revive(recipe: _Recipe) -> Keyring:
 
 
 def _aws(_hierarchy: Path) -> Cloud:
-    return Cloud()
+    return routes.impatient_cloud()
 
 
 def _sandbox(hierarchy: Path) -> Cloud:

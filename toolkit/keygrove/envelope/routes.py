@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import boto3
+import botocore.session
 from botocore.config import Config
+from botocore.exceptions import NoCredentialsError
 
 from keygrove import names
 from keygrove.aws import Client, Cloud
@@ -67,7 +69,17 @@ class Clients(PerProcess):
     def _create(self, session: boto3.Session, service: str, region: str) -> Client:
         # boto3's clients can be shared between threads, but its sessions cannot.
         with self._lock:
+            # A client made during a lapse of the instance's credentials would never get any.
+            if session.get_credentials() is None:
+                raise NoCredentialsError
             return session.client(service, region_name=region, config=_CONFIG)
+
+
+def impatient_cloud() -> Cloud:
+    """One whose calls to STS give up as soon as the runtime's own do."""
+    core = botocore.session.Session()
+    core.set_default_client_config(_CONFIG)
+    return Cloud(boto3.Session(botocore_session=core))
 
 
 class AssumeRole(PerProcess):
@@ -84,9 +96,10 @@ class AssumeRole(PerProcess):
         self._region = region
 
     def _start(self) -> None:
-        self._cloud = Cloud()
+        self._cloud: Cloud | None = None
 
     def __call__(self, tenant: str) -> boto3.Session:
+        self._cloud = self._cloud or impatient_cloud()
         tag = None if "{tenant}" in self._role else tenant
         return self._cloud.session(self._region, self._role.replace("{tenant}", tenant), tenant=tag)
 

@@ -63,7 +63,7 @@ def rewrap_subjects(source: KeySource) -> int:
     home = partial(source.in_store, source.route.region, "re-wrap the subject keys")
     moved = 0
     for stored in home(lambda store: list(store.query("subject", collection.tenant, collection.collection))):
-        scope = replace(collection, subject=stored.name)
+        scope = Scope(collection.environment, collection.tenant, collection.collection, stored.name)
         row: SubjectKey | None = SubjectKey.from_row(stored)
         while row and row.version not in (None, active.id):
             key = source.key(row.version).key.unwrap_subject(scope, row.id, row.wrapped)
@@ -104,16 +104,17 @@ def _find(scope: Scope, store: KeyStore) -> SubjectKey:
 def _find_or_create(source: KeySource, scope: Scope) -> SubjectKey:
     if found := source.read("read a subject key", partial(_get, scope=scope)):
         return found
-    parent = source.key().key
+    # The pointer and not the cache says which version, so that no new row depends on one being retired.
+    pointer = source.pointer()
+    parent = source.key(pointer.version).key
     key = Key(scope, new_version_id(), os.urandom(KEY_SIZE))
     row = _row(scope, key.id, parent.id, parent.wrap_subject(key))
-    mirrors = source.pointer().replicas
     winner = source.in_store(
         source.route.region,
         "store a subject key",
         lambda store: row if _put(store, row) else _find(scope, store),
     )
-    _warn(_mirror(source, mirrors, scope, winner))
+    _warn(_mirror(source, pointer.replicas, scope, winner))
     return winner
 
 
@@ -125,9 +126,10 @@ def _mirror(
     def copy(store: KeyStore) -> None:
         while True:
             found = _get(store, scope)
-            if (found and found.forgotten) or _put(
-                store, replace(row, revision=found.revision if found else None)
-            ):
+            # Another key there means that the key store has lost rows, and that copy may be the last.
+            if found and (found.forgotten or (found.id != row.id and not row.forgotten)):
+                return
+            if _put(store, replace(row, revision=found.revision if found else None)):
                 return
 
     failures = []
