@@ -6,12 +6,11 @@ import shlex
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
 from functools import cached_property
 
 from keygrove import context, names
 from keygrove.blueprint.model import Blueprint, Cell, Document, Key, Role, Table, Tenant
-from keygrove.errors import InputError
+from keygrove.policy.asking import principal_in
 from keygrove.policy.conditions import Facts
 from keygrove.policy.evaluate import Access
 from keygrove.policy.facts import UNKNOWN_KEY_ID
@@ -190,31 +189,11 @@ class Estate:
         ours = [arn for arn, role in self.blueprint.roles.items() if role.name == name.rpartition("/")[2]]
         if ours:
             return next((arn for arn in ours if arn.split(":")[4] == account), ours[0])
-        return principal_in(name, self.blueprint.partition, account)
-
-
-def principal_in(name: str, partition: str, account: str) -> str:
-    if name.startswith("arn:") or name.endswith((".amazonaws.com", ".amazonaws.com.cn", ".aws.internal")):
-        return caller_of(name).name
-    if name.isascii() and name.isdigit() and len(name) == len(account):
-        return f"arn:{partition}:iam::{name}:root"
-    resource = name if name.startswith(("role/", "user/")) else f"role/{name}"
-    if find_caller(arn := f"arn:{partition}:iam::{account}:{resource}") is None:
-        raise InputError(f"{name!r} is not a principal.", advice="Give an ARN, a role's name or a service.")
-    return arn
+        return principal_in(name, f"arn:{self.blueprint.partition}:iam::{account}:root")
 
 
 def customer_keys(tenant: Tenant) -> list[str]:
     return list(dict.fromkeys(key.key_arn for key in (tenant.key, *tenant.retiring) if key.key_arn))
-
-
-def timed(request: Request) -> Request:
-    """The request as made now, unless it says when."""
-    now = datetime.now(UTC)
-    clock = {"aws:CurrentTime": f"{now:%Y-%m-%dT%H:%M:%SZ}", "aws:EpochTime": f"{now.timestamp():.0f}"}
-    given = {key.lower() for key in request.conditions}
-    missing = {key: (value,) for key, value in clock.items() if key.lower() not in given}
-    return replace(request, conditions={**missing, **request.conditions})
 
 
 def _check_resources(target: Target) -> None:

@@ -37,15 +37,14 @@ def escalations(estate: Estate, tenants: Collection[Tenant]) -> list[Escalation]
             if application.trust is None:
                 tagging = "tag a session of" if application.shared else "assume or tag"
                 ways[f"whoever may {tagging} {name}"]["its trust policy is not ours"] = None
-        for arn in (roles.deployer, *roles.administrators, roles.rotator, roles.provisioner):
+        keys = (key for tenant in tenants if tenant.cell == cell.name for key in tenant.keys)
+        imports = [roles.provisioner] if any(key.material in ("root", "imported") for key in keys) else []
+        for arn in imports:
+            ways[arn]["handles imported key material, and can import material of its own"] = None
+        for arn in (roles.deployer, *roles.administrators, roles.rotator, *imports):
             role = blueprint.roles.get(arn)
             for trusted in trusted_by(estate, role) if role else ():
                 ways[_in_words(trusted)][f"may assume {arn.rpartition('/')[2]}"] = None
-        materials = {key.material for t in tenants if t.cell == cell.name for key in t.keys}
-        if materials & {"root", "imported"}:
-            ways[roles.provisioner]["handles imported key material, and can import material of its own"] = (
-                None
-            )
         ways[f"IAM administrators of account {cell.account}"][
             "can change or re-create any of these roles"
         ] = None

@@ -12,7 +12,7 @@ from functools import partial
 from itertools import chain
 from typing import Literal
 
-from keygrove.blueprint.access import TENANT_TAG, Estate, timed
+from keygrove.blueprint.access import TENANT_TAG, Estate
 from keygrove.blueprint.caveats import Escalation, assumptions, escalations
 from keygrove.blueprint.claims import CLAIMS, Job, Never, Obligation, absent, pair, plain
 from keygrove.blueprint.key_claims import shared_key_claims, tenant_key_claims
@@ -22,6 +22,7 @@ from keygrove.blueprint.store_claims import row_claims, table_claims
 from keygrove.blueprint.trust_claims import common_trust_claims, tenant_trust_claims
 from keygrove.hierarchy.cells import resolve_cells
 from keygrove.hierarchy.load import Hierarchy, collector_paused
+from keygrove.policy.asking import timed
 from keygrove.policy.evaluate import Access
 from keygrove.policy.model import Condition, Finding, Request
 from keygrove.policy.solver import Requests, Undecided, find_request

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Literal
 
 from keygrove.policy.catalog import key_actions, spelled
@@ -14,8 +15,16 @@ from keygrove.policy.solver import Requests, Undecided, find_request, find_value
 from keygrove.policy.words import listed
 
 Direction = Literal["added", "removed", "unknown"]
+Sides = Callable[[str | None], tuple[Access, Access]]
 
 _ACTION = "action"
+_WEIGHTY = (
+    "kms:CreateGrant",
+    "kms:Decrypt",
+    "kms:PutKeyPolicy",
+    "kms:ReEncryptFrom",
+    "kms:ScheduleKeyDeletion",
+)
 _SIGNS = {"added": "+", "removed": "-", "unknown": "?"}
 
 
@@ -29,8 +38,17 @@ class Change:
     actions: tuple[str, ...] = ()
     example: Request | None = None
 
+    @property
+    def sign(self) -> str:
+        return _SIGNS[self.direction]
+
     def __str__(self) -> str:
-        return f"{_SIGNS[self.direction]} {self.sentence}"
+        return f"{self.sign} {self.sentence}"
+
+
+@cache
+def every_key_action() -> tuple[str, ...]:
+    return tuple(sorted(map(spelled, key_actions())))
 
 
 def key_policy_changes(
@@ -43,88 +61,99 @@ def key_policy_changes(
 ) -> list[Change]:
     """What a key's new policy and grants add and remove, if every IAM policy allows everything."""
     before, after = Access(old, (), True, old_grants), Access(new, (), True, new_grants)
-    return list(changes(Requests(sorted(map(spelled, key_actions())), key_arn), lambda _: (before, after)))
+    return list(changes(Requests(every_key_action(), key_arn), lambda _: (before, after)))
 
 
-def changes(
-    requests: Requests, sides: Callable[[str | None], tuple[Access, Access]], known: Sequence[str] = ()
-) -> Iterator[Change]:
+def changes(requests: Requests, sides: Sides, known: Sequence[str] = ()) -> Iterator[Change]:
     """`sides` gives the old and the new access of a principal, or with None of anyone else.
 
-    Each principal that is `known` or that a policy names is reported apart, and then all others together.
+    Each principal that is `known` or that a policy names is reported apart, then the rest of each account
+    that is named, and then all others together.
     """
-    callers: list[str | None] = list(requests.principals or ())
-    if requests.principals is None:
-        names = [*known, *(name for access in sides(None) for name in named_in(access, requests.resource))]
-        names = [name for name in dict.fromkeys(names) if name not in requests.excluding]
-        # An account's root user goes with the rest of the account, which is what naming it means.
-        names = [name for name in names if not name.endswith(":root")]
-        callers, requests = [*names, None], replace(requests, excluding=[*requests.excluding, *names])
-    for principal in callers:
-        own = requests if principal is None else replace(requests, principals=[principal], excluding=())
-        old, new = sides(principal)
-        groups = _differing(own, old, new)
-        yield from _one_way("added", own, groups, new, old)
-        yield from _one_way("removed", own, groups, old, new)
+    for who, own in _by_caller(requests, sides, known):
+        old, new = sides(own.principals[0] if own.principals else None)
+        own = replace(own, actions=list(_differing(own, old, new)))
+        yield from _one_way("added", who, own, new, old)
+        yield from _one_way("removed", who, own, old, new)
+
+
+def _by_caller(requests: Requests, sides: Sides, known: Sequence[str]) -> Iterator[tuple[str, Requests]]:
+    if requests.principals is not None:
+        yield from ((name, replace(requests, principals=[name])) for name in requests.principals)
+        return
+    names = dict.fromkeys(
+        [*known, *(name for side in sides(None) for name in named_in(side, requests.resource))]
+    )
+    callers = [name for name in names if not name.endswith(":root")]
+    yield from ((name, replace(requests, principals=[name])) for name in callers)
+    others = replace(requests, excluding=callers)
+    accounts = tuple(name.split(":")[4] for name in names if name.endswith(":root"))
+    for account in accounts:
+        inside = Condition("StringEquals", "aws:PrincipalAccount", (account,))
+        yield f"Others in account {account}", replace(others, where=[*others.where, inside])
+    outside = Condition("StringNotEquals", "aws:PrincipalAccount", accounts)
+    yield "Callers that no policy names", replace(others, where=[*others.where, outside])
 
 
 def named_in(access: Access, resource: str) -> list[str]:
+    """Principals, grantees, and the ARNs that conditions spell out. An account is there as its root user."""
     statements = access.resource_policy.statements if access.resource_policy else ()
+    conditions = (c for s in statements for c in s.conditions if c.key.lower() == "aws:principalarn")
+    others = [*(value for c in conditions for value in c.values), *(grant.grantee for grant in access.grants)]
     names = [caller.name for caller in named_callers(statements, resource)]
-    return names + [grant.grantee for grant in access.grants if find_caller(grant.grantee)]
+    return names + [name for name in others if "${" not in name and find_caller(name)]
 
 
-def _differing(requests: Requests, old: Access, new: Access) -> list[list[str]]:
-    """The actions whose rules differ, with those that have the same rules together."""
-    groups: dict[object, list[str]] = {}
+def _differing(requests: Requests, old: Access, new: Access) -> Iterator[str]:
+    """The actions whose rules differ."""
     for action in requests.actions if old != new else ():
         terms = terms_of(action, requests.resource)
-        before, after = (frozenset(rule[:3] for rule in side.rules(action, terms)) for side in (old, new))
+        before, after = ({rule[:3] for rule in side.rules(action, terms)} for side in (old, new))
         if before != after or old.fixed != new.fixed:
-            groups.setdefault(before ^ after, []).append(action)
-    return list(groups.values())
+            yield action
 
 
 def _one_way(
-    direction: Direction, requests: Requests, groups: list[list[str]], having: Access, lacking: Access
+    direction: Direction, who: str, requests: Requests, having: Access, lacking: Access
 ) -> Iterator[Change]:
     principal = requests.principals[0] if requests.principals else None
-    for group in groups:
-        found: dict[bool, list[Request]] = {}
-        doubts: dict[str, list[str]] = {}
-        for action in group:
-            one = replace(requests, actions=[action])
-            try:
-                if example := find_request(one, allowed_by=[having], denied_by=[lacking]):
-                    same_caller = replace(one, principals=[example.principal])
-                    found.setdefault(find_request(same_caller, allowed_by=[lacking]) is None, []).append(
-                        example
-                    )
-            except Undecided as doubt:
-                doubts.setdefault(doubt.message, []).append(action)
-        for wholly, examples in found.items():
-            actions = tuple(example.action for example in examples)
-            sentence = _sentence(direction, principal, actions, examples[0], wholly)
-            yield Change(direction, sentence, principal, actions, examples[0])
-        for cause, undecided in doubts.items():
-            who = principal or "other callers"
-            sentence = f"Cannot tell whether {listed(undecided)} is {direction} for {who}. {cause}"
-            yield Change("unknown", sentence, principal, tuple(undecided))
+    found: dict[tuple[str, str], list[Request]] = {}
+    doubts: dict[str, list[str]] = {}
+    for action in requests.actions:
+        one = replace(requests, actions=[action])
+        try:
+            if example := find_request(one, allowed_by=[having], denied_by=[lacking]):
+                wholly = (
+                    find_request(replace(one, principals=[example.principal]), allowed_by=[lacking]) is None
+                )
+                subject = who if principal else f"{who}, such as {example.principal},"
+                found.setdefault((subject, _extent(direction, example, wholly)), []).append(example)
+        except Undecided as doubt:
+            doubts.setdefault(doubt.message, []).append(action)
+    for (subject, extent), examples in found.items():
+        actions = tuple(example.action for example in examples)
+        verb = "can now" if direction == "added" else "can no longer"
+        sentence = f"{subject} {verb} call {_by_weight(actions)}{extent}."
+        yield Change(direction, sentence, principal, actions, examples[0])
+    for cause, undecided in doubts.items():
+        sentence = f"{who}: cannot tell whether {_by_weight(undecided)} is {direction}. {cause}"
+        yield Change("unknown", sentence, principal, tuple(undecided))
 
 
-def _sentence(
-    direction: Direction, who: str | None, actions: Sequence[str], example: Request, wholly: bool
-) -> str:
-    verb, extent = ("can now", "more") if direction == "added" else ("can no longer", "some")
-    who = who or f"Callers that no policy names, such as {example.principal},"
-    sentence = f"{who} {verb} call {listed(actions, 8)}{'' if wholly else f' in {extent} cases'}"
-    details = circumstances(example)
-    if wholly and (direction == "removed" or not details):
-        return f"{sentence}."
-    return f"{sentence}, for example with {details or 'no encryption context or other condition key'}."
+def _by_weight(actions: Iterable[str]) -> str:
+    """A long list is cut short, so those that reach plaintext or destroy a key come first."""
+    return listed(sorted(actions, key=lambda action: action not in _WEIGHTY), 8)
 
 
-def circumstances(request: Request) -> str:
+def _extent(direction: Direction, example: Request, wholly: bool) -> str:
+    details = _circumstances(example)
+    if wholly:
+        return f", for example with {details}" if details and direction == "added" else ""
+    cases = "more" if direction == "added" else "some"
+    return f" in {cases} cases, for example with {details or 'no encryption context or other condition key'}"
+
+
+def _circumstances(request: Request) -> str:
     context = ", ".join(f"{name}={value}" for name, value in sorted(request.context.items()))
     conditions = [f"{key}={value}" for key, values in sorted(request.conditions.items()) for value in values]
     return listed([f"the context {{{context}}}", *conditions] if context else conditions, 8)
@@ -148,11 +177,11 @@ def identity_policy_changes(old: Policy, new: Policy) -> Iterator[Change]:
                 parts = [statement] if statement.not_action else parts
                 parts = [part for part in parts if find_values(_as_conditions(part), others) is not None]
             except Undecided as doubt:
-                yield Change("unknown", f"Cannot tell what {statement.label} of {new.name} changes. {doubt}")
+                yield Change("unknown", f"Cannot tell what {statement.label} changes. {doubt}")
                 continue
             if actions := tuple(action for part in parts for action in part.actions or ()):
                 what = f"{'all but ' * statement.not_action}{listed(actions, 8)}"
-                sentence = f"{new.name} {verb} some calls of {what} ({statement.label})."
+                sentence = f"It {verb} some calls of {what} ({statement.label})."
                 yield Change(direction, sentence, actions=actions)
 
 

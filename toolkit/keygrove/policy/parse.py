@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 from keygrove.errors import InputError
 from keygrove.policy.conditions import parse_operator
+from keygrove.policy.jsontext import parse_json
 from keygrove.policy.model import Condition, Policy, Principal, Statement
 
 #: The line of a member of an object, or of an item of a list; 0 if unknown.
@@ -49,13 +50,7 @@ def parse_policy(document: object, name: str = "policy", line_of: LineOf | None 
 
 def parse_policy_text(text: str, name: str = "policy") -> Policy:
     """Of two members with one name the last counts, and `lint` reports the pair."""
-    try:
-        document = json.loads(text, parse_float=str, parse_int=str)
-    except json.JSONDecodeError as error:
-        raise InputError(f"{name}:{error.lineno}: this is not valid JSON: {error.msg}.") from error
-    except RecursionError as error:
-        raise InputError(f"{name} is nested too deeply to be a policy.") from error
-    return parse_policy(document, name)
+    return parse_policy(parse_json(text, name).value, name)
 
 
 @dataclass

@@ -1,0 +1,244 @@
+"""`keygrove can`, `prove`, `who-can` and `diff`. None of them calls AWS."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from keygrove.cli.console import progress, say, say_json, say_table
+from keygrove.cli.options import HIERARCHY, CellName, Env, File, Format, Output
+from keygrove.errors import InputError
+
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from keygrove.blueprint.caveats import Escalation
+    from keygrove.blueprint.proof import Proof
+    from keygrove.policy.difference import Change
+
+OnlyEnv = Annotated[str | None, typer.Option("--env", "-e", help="Only this environment.")]
+Account = Annotated[
+    str | None, typer.Option(metavar="ID", help="With --policy: the account that owns the key.")
+]
+
+
+def can(
+    principal: Annotated[str, typer.Argument(help="An ARN, a role's name or a service.")],
+    action: Annotated[str, typer.Argument(help="Such as kms:Decrypt.")],
+    policy: Annotated[Path | None, typer.Option(metavar="FILE", help="A key policy; - is stdin.")] = None,
+    account: Account = None,
+    file: File = HIERARCHY,
+    env: Env = None,
+    tenant: Annotated[str | None, typer.Option(metavar="ID", help="Ask about this tenant's key.")] = None,
+    key: Annotated[
+        str | None, typer.Option(help="Or about root, pool, an S3 collection, an alias or a customer's key.")
+    ] = None,
+    table: Annotated[bool, typer.Option("--table", help="Or about the key store's table.")] = False,
+    role: Annotated[str | None, typer.Option(help="Or about assuming a role that the stack creates.")] = None,
+    cell: CellName = None,
+    region: Annotated[str | None, typer.Option(help="The region, for a replica or a mirror table.")] = None,
+    context: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A pair of the encryption context.")
+    ] = None,
+    condition: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUE", help="A condition key; repeat for several values."),
+    ] = None,
+    iam_allows: Annotated[
+        bool, typer.Option("--iam-allows", help="Take it that an IAM policy allows the caller everything.")
+    ] = False,
+    output: Output = Format.text,
+) -> None:
+    """Say whether one request is allowed, and which statement decides. Exit 0: allowed. 1: denied."""
+    from keygrove.policy import asking
+    from keygrove.policy.evaluate import Access
+    from keygrove.policy.model import Request
+
+    action = asking.known_action(action)
+    pairs, conditions = asking.context_from(context or ()), asking.conditions_from(condition or ())
+    if policy is not None:
+        if env or tenant or key or table or role or cell:
+            raise InputError("--policy stands in for the hierarchy.", advice="Give it with --account alone.")
+        document = asking.read_key_policy(policy)
+        resource = asking.key_arn_for(document, account, region, principal)
+        caller, subject = asking.principal_in(principal, resource), str(policy)
+        access = Access(document, iam_allows=iam_allows)
+    else:
+        from keygrove.blueprint import choice
+        from keygrove.blueprint.access import Estate
+        from keygrove.blueprint.build import load_blueprint
+
+        if account is not None:
+            raise InputError("--account goes with --policy.", advice="The hierarchy names its own accounts.")
+        if [bool(key), table, bool(role)].count(True) > 1:
+            raise InputError("Give only one of --key, --table and --role.")
+        estate = Estate(load_blueprint(file, env))
+        owner = estate.blueprint.tenant(tenant) if tenant is not None else None
+        home = estate.blueprint.cell(cell or (owner.cell if owner else None))
+        if role:
+            target = choice.choose_role(estate, role, home)
+        elif table or (action.startswith("dynamodb:") and not key):
+            target = choice.choose_table(estate, home, region)
+        else:
+            target = choice.choose_key(estate, owner, home, key, region)
+        caller, resource, subject = estate.principal(principal, home.account), target.arn, target.name
+        access = estate.access(target, caller, iam_allows=iam_allows)
+        given = {name.lower() for name in conditions}
+        access = replace(access, fixed={name: v for name, v in access.fixed.items() if name not in given})
+    asking.check_service(action, resource)
+    decision = access.decide(asking.timed(Request(caller, action, resource, pairs, conditions)))
+    if output is Format.json:
+        say_json({"principal": caller, "action": action, "subject": subject, **asdict(decision)})
+    else:
+        say(decision.reason)
+    raise typer.Exit(0 if decision.allowed else 1)
+
+
+def prove(file: File = HIERARCHY, env: OnlyEnv = None, output: Output = Format.text) -> None:
+    """Prove that the policies keep tenants apart, or show a request that they wrongly allow or deny."""
+    from keygrove.blueprint.build import build_blueprint, build_blueprints
+    from keygrove.blueprint.claims import CLAIMS
+    from keygrove.blueprint.proof import other_accounts, prove_blueprint
+    from keygrove.hierarchy.load import load_hierarchy
+
+    hierarchy = load_hierarchy(file)
+    blueprints = build_blueprints(hierarchy) if env is None else [build_blueprint(hierarchy, env)]
+    proofs = [prove_blueprint(b, other_accounts(hierarchy, b.environment)) for b in blueprints]
+    proved = all(proof.proved for proof in proofs)
+    if output is Format.json:
+        say_json({"proved": proved, "environments": [_proof_as_json(proof) for proof in proofs]})
+    else:
+        for proof in proofs:
+            _say_proof(proof)
+        if proved:
+            _say_list("Proved for all principals and contexts:", CLAIMS.values())
+        _say_list("Assumed:", dict.fromkeys(text for proof in proofs for text in proof.assumptions))
+    raise typer.Exit(0 if proved else 1)
+
+
+def _proof_as_json(proof: Proof) -> dict[str, Any]:
+    from keygrove.blueprint.claims import CLAIMS
+
+    claims = [{"id": claim, "text": text, "verdict": proof.verdict(claim)} for claim, text in CLAIMS.items()]
+    return {**asdict(proof), "verdict": proof.verdict(), "claims": claims}
+
+
+def _say_proof(proof: Proof) -> None:
+    from keygrove.policy.words import counted
+
+    verdict = "proved" if proof.proved else f"NOT proved, {proof.verdict()}"
+    size = f"{counted(proof.tenants, 'tenant')}, {counted(proof.shapes, 'shape')}"
+    say(f"{proof.environment}: {verdict} ({size})")
+    for failure in proof.failures:
+        place = f"{proof.file}:{failure.line}" if failure.line else proof.file
+        say(f"  {place}: [{failure.claim}] {failure.message}")
+        if failure.command:
+            say(f"    {failure.command}")
+    _say_escalations(proof.escalations, "  ")
+
+
+def _say_escalations(escalations: Iterable[Escalation], indent: str = "") -> None:
+    _say_list("Could give themselves access:", (f"{e.principal}: {e.how}" for e in escalations), indent)
+
+
+def _say_list(title: str, items: Iterable[str], indent: str = "") -> None:
+    say(f"{indent}{title}")
+    for item in items:
+        say(f"{indent}  - {item}")
+    say()
+
+
+def who_can(
+    name: Annotated[str | None, typer.Argument(metavar="[TENANT]", help="The tenant's id.")] = None,
+    tenant: Annotated[str | None, typer.Option(metavar="ID", help="The tenant's id, as a flag.")] = None,
+    file: File = HIERARCHY,
+    env: Env = None,
+    output: Output = Format.text,
+) -> None:
+    """List everyone who can reach one tenant's data, or could give themselves the means."""
+    from keygrove.blueprint import readers
+    from keygrove.blueprint.access import Estate
+    from keygrove.blueprint.build import load_blueprint
+    from keygrove.blueprint.caveats import assumptions, escalations
+    from keygrove.policy.solver import Undecided
+
+    if (name is None) == (tenant is None):
+        raise InputError("Name one tenant.", advice="For example: keygrove who-can globex -e prod")
+    estate = Estate(load_blueprint(file, env))
+    owner = estate.blueprint.tenant(name or tenant or "")
+    try:
+        found = readers.who_can(estate, owner)
+    except Undecided as doubt:
+        raise Undecided(f"Cannot tell who reaches {owner.id}, because of a policy. {doubt}") from doubt
+    could = [
+        replace(
+            way,
+            principal=way.principal.replace("{tenant}", owner.id),
+            how=way.how.replace("{tenant}", owner.id),
+        )
+        for way in escalations(estate, [owner])
+    ]
+    assumed = list(assumptions(estate, [owner]))
+    if owner.state != "active":
+        progress(f"{owner.id} is {owner.state}. This is what its policies allow, whatever stops it just now.")
+    if output is Format.json:
+        lists = {"principals": list(map(asdict, found)), "escalations": list(map(asdict, could))}
+        head = {"environment": estate.blueprint.environment, "tenant": owner.id, "state": owner.state}
+        say_json({**head, **lists, "assumptions": assumed})
+        return
+    tables: dict[tuple[tuple[str, ...], ...], list[str]] = {}
+    for key in dict.fromkeys(key for reacher in found for key in reacher.keys):
+        rows = tuple(
+            (f"  {r.principal}{' and others' * r.and_others}", *map(", ".join, (r.duties, r.can, r.limits)))
+            for r in found
+            if key in r.keys
+        )
+        tables.setdefault(rows, []).append(key)
+    for rows, keys in tables.items():
+        say(f"On {', '.join(keys)}:")
+        say_table(("  PRINCIPAL", "DUTY", "CAN", "LIMITS"), rows)
+        say()
+    say("Re-encrypting reaches plaintext, by way of a key of the caller's own.\n")
+    _say_escalations(could)
+    _say_list("Assumed:", assumed)
+
+
+def diff(
+    old: Annotated[Path, typer.Argument(help="The earlier hierarchy file or its folder; or key policy.")],
+    file: File = HIERARCHY,
+    env: OnlyEnv = None,
+    policy: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Compare OLD with this key policy.")
+    ] = None,
+    account: Account = None,
+    output: Output = Format.text,
+) -> None:
+    """Say which access a change adds and removes. Exit 1 only if some of it cannot be decided."""
+    entries: list[tuple[str, str, Change, dict[str, Any]]]
+    if policy is not None:
+        from keygrove.policy import asking
+        from keygrove.policy.difference import key_policy_changes
+
+        before, after = asking.read_key_policy(old), asking.read_key_policy(policy)
+        found = key_policy_changes(before, after, asking.key_arn_for(after, account))
+        entries = [(str(policy), str(change), change, {"subjects": [str(policy)]}) for change in found]
+    else:
+        from keygrove.blueprint.changes import hierarchy_changes
+
+        entries = [
+            (name, str(e), e.change, {"environment": name, "subjects": e.subjects, "likewise": e.likewise})
+            for name, e in hierarchy_changes(old / file.name if old.is_dir() else old, file, env)
+        ]
+    if output is Format.json:
+        blank: dict[str, Any] = {"environment": None, "subjects": [], "likewise": []}
+        say_json({"changes": [{**blank, **where, **asdict(change)} for _, _, change, where in entries]})
+    else:
+        for number, heading in enumerate(dict.fromkeys(entry[0] for entry in entries)):
+            say("\n" * (number > 0) + f"{heading}:")
+            say("\n".join(line for name, line, _, _ in entries if name == heading))
+        if not entries:
+            say("No access is added or removed.")
+    raise typer.Exit(1 if any(change.direction == "unknown" for _, _, change, _ in entries) else 0)
