@@ -19,6 +19,7 @@ from botocore.exceptions import (
     ClientError,
     CredentialRetrievalError,
     NoCredentialsError,
+    ParamValidationError,
     PartialCredentialsError,
     ProfileNotFound,
     SSOError,
@@ -67,6 +68,8 @@ def explain(error: BotoCoreError | ClientError) -> AwsError:
     if isinstance(error, ClientError):
         reason = str(error.response.get("Error", {}).get("Message", "")).rstrip(".")
         return AwsError(f"AWS refused {error.operation_name} with {error_code(error)}: {reason}.")
+    if isinstance(error, ParamValidationError):
+        return AwsError(f"The request was not sent to AWS. {' '.join(str(error).split())}.")
     return AwsError(f"AWS could not be reached: {str(error).rstrip('.')}.")
 
 
@@ -120,7 +123,10 @@ class Cloud:
         with self._lock:
             if self._caller is None:
                 try:
-                    self._caller = str(self._sts(region).get_caller_identity()["Arn"])
+                    # Few attempts, since botocore retries expired credentials too, and this call finds them.
+                    few = Config(retries={"mode": "standard", "total_max_attempts": 3})
+                    sts = self._base.client("sts", region, config=few)
+                    self._caller = str(sts.get_caller_identity()["Arn"])
                 except (BotoCoreError, ClientError) as error:
                     raise explain(error) from error
             return self._caller
@@ -171,11 +177,16 @@ class Cloud:
                     raise
                 if ":user/" not in self.caller(region):
                     raise
-                serial, code = self._mfa_prompt(role)
-                return sts.assume_role(**request, SerialNumber=serial, TokenCode=code)["Credentials"]
+                request["SerialNumber"], request["TokenCode"] = self._mfa_prompt(role)
+                return sts.assume_role(**request)["Credentials"]
         except ClientError as error:
             if error_code(error) != "AccessDenied":
                 raise explain(error) from error
+            if "MultiFactorAuthentication failed" in str(error):
+                raise AwsError(
+                    "AWS did not accept that MFA code.",
+                    advice="Check the device's ARN, and use a fresh code.",
+                ) from error
             raise self._not_allowed(region, role) from error
         except BotoCoreError as error:
             raise explain(error) from error

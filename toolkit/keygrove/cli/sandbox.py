@@ -52,6 +52,7 @@ def sandbox_credentials(
     import shlex
 
     from keygrove.blueprint.build import load_blueprint
+    from keygrove.errors import AwsError, InputError
     from keygrove.sandbox.acting import acting_as
     from keygrove.sandbox.local import Sandbox
 
@@ -59,7 +60,10 @@ def sandbox_credentials(
     arn, session_tenant, region = acting_as(blueprint, role, tenant=tenant, cell_name=cell)
     with Sandbox.beside(file) as sandbox:
         sandbox.prepare(blueprint)
-        variables = sandbox.environment(arn, session_tenant, region=region)
+        try:
+            variables = sandbox.environment(arn, session_tenant, region=region)
+        except AwsError as error:
+            raise InputError(error.message, advice=error.advice) from error
         variables["AWS_ENDPOINT_URL"] = sandbox.announced or f"http://127.0.0.1:{_PORT}"
     progress(f"Sandbox credentials for {arn}. They work only with `keygrove sandbox serve`.")
     if output == options.Format.json:

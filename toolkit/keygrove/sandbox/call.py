@@ -63,7 +63,8 @@ class Call:
             # Stands for AWS's endpoints, which all use TLS.
             "aws:SecureTransport": True,
             "aws:userid": self.caller.user_id,
-            "aws:MultiFactorAuthPresent": self.session.mfa,
+            # A user's or root's own access keys carry no such key at all.
+            "aws:MultiFactorAuthPresent": self.session.mfa or (False if self.caller.is_role else None),
             "aws:MultiFactorAuthAge": 0 if self.session.mfa else None,
             "aws:ViaAWSService": self.session.via_service is not None,
             "kms:ViaService": self.session.via_service,

@@ -119,7 +119,7 @@ def _described(cluster: Cluster) -> Reply:
         "SubnetMapping": cluster.subnets,
         "VpcId": _VPC,
         "Certificates": {"ClusterCsr": request, "ClusterCertificate": cluster.certificate},
-        "TagList": tagging.to_list(cluster.tags),
+        "TagList": tagging.to_list(cluster.tags) or None,
     }
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import threading
+import time
 from collections.abc import Mapping
 from datetime import datetime, timedelta
 from functools import partial
@@ -85,7 +86,7 @@ class Sandbox:
     def advance(self, by: timedelta) -> None:
         """Move the clock forward for good, in every process."""
         with self._state.transaction() as state:
-            if by < timedelta(0) or self.now() + by - datetime.now().astimezone() > _FURTHEST:
+            if not timedelta(0) <= by <= _FURTHEST - timedelta(seconds=state.now - time.time()):
                 raise InputError("The sandbox's clock moves only forward, and by at most a century in all.")
             state.advance(by.total_seconds())
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import secrets
 import sqlite3
 import threading
@@ -10,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import ClassVar, Final, TypeVar
+from weakref import WeakSet
 
 from pydantic import BaseModel, ConfigDict
 
@@ -58,11 +60,41 @@ class Record(Stored):
 R = TypeVar("R", bound=Record)
 
 
+class _ForkGuard:
+    """Holds a fork until no transaction is open: the child would have no thread to end one."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._watched: WeakSet[threading.RLock] = WeakSet()
+        self._held: list[threading.RLock] = []
+
+    def new_lock(self) -> threading.RLock:
+        with self._lock:
+            self._watched.add(lock := threading.RLock())
+        return lock
+
+    def hold(self) -> None:
+        self._lock.acquire()
+        self._held = list(self._watched)
+        for lock in self._held:
+            lock.acquire()
+
+    def release(self) -> None:
+        while self._held:
+            self._held.pop().release()
+        self._lock.release()
+
+
+_forks = _ForkGuard()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_forks.hold, after_in_parent=_forks.release, after_in_child=_forks.release)
+
+
 class State:
     """Use within `transaction()`, which shuts out every other thread and process."""
 
     def __init__(self, directory: Path) -> None:
-        self._lock = threading.RLock()
+        self._lock = _forks.new_lock()
         self.now = 0.0
         path = directory / "sandbox.db"
         try:

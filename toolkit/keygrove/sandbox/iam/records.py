@@ -64,12 +64,17 @@ class ResourcePolicy(Stored):
     principal_ids: dict[str, str] = Field(default_factory=dict)
 
     @classmethod
-    def of(cls, state: State, name: str, text: str, error_code: str) -> ResourcePolicy:
+    def of(
+        cls, state: State, name: str, text: str, error_code: str, *, is_trust: bool = False
+    ) -> ResourcePolicy:
         """Refuses a policy that is malformed or that names a principal which does not exist."""
         ids = {}
         for statement in checked(text, error_code).statements:
             if statement.principals is None or statement.actions is None:
                 raise Refusal(error_code, f"Policy {statement.label} has no principal or no action.")
+            if (statement.resources is None) != is_trust:
+                fault = "has the prohibited field Resource" if is_trust else "has no resource"
+                raise Refusal(error_code, f"Policy {statement.label} {fault}.")
             for arn in (principal.value for principal in statement.principals if principal.kind == "AWS"):
                 if identity := find_identity(state, arn):
                     ids[arn] = identity.unique_id

@@ -101,6 +101,8 @@ def _admit(
     known = {"kms:EncryptionAlgorithm": algorithm, **(conditions or {})}
     access.authorise(call, target, known, action=action, context=context, tokens=tokens)
     target.require_enabled()
+    if (store := target.key.store(call.state)) and store.connection == "FAILED":
+        raise Refusal("KMSInvalidStateException", f"KMS cannot communicate with {store.cluster_id}.")
     if (target.family.spec == SYMMETRIC) != (
         algorithm == SYMMETRIC
     ) or target.family.usage != "ENCRYPT_DECRYPT":

@@ -11,7 +11,7 @@ from keygrove.sandbox.call import Call, Reply
 from keygrove.sandbox.iam.records import ResourcePolicy, document, root_of
 from keygrove.sandbox.kms import access
 from keygrove.sandbox.kms.access import DELETING, Target, open_key
-from keygrove.sandbox.kms.records import SYMMETRIC, CustomKeyStore, Family, Key, Material, Usage, family_id
+from keygrove.sandbox.kms.records import SYMMETRIC, Family, Key, Material, Usage, family_id
 from keygrove.sandbox.kms.stores import store_for_new_key
 from keygrove.sandbox.refusal import Refusal, invalid, not_simulated
 from keygrove.sandbox.tags import TagList
@@ -196,9 +196,8 @@ def _metadata(call: Call, target: Target) -> Reply:
     }
     if key.imports:
         metadata |= expiry(min(filter(None, key.imports.values()), default=None))
-    if key.store_id:
-        cluster = call.state.load(CustomKeyStore, key.beside(key.store_id)).cluster
-        metadata |= {"CustomKeyStoreId": key.store_id, "CloudHsmClusterId": cluster.rsplit("/", 1)[1]}
+    if store := key.store(call.state):
+        metadata |= {"CustomKeyStoreId": store.store_id, "CloudHsmClusterId": store.cluster_id}
     if family.multi_region:
         primary, *replicas = ({"Arn": arn, "Region": arn.split(":")[3]} for arn in family.arns)
         metadata["MultiRegionConfiguration"] = {

@@ -118,6 +118,9 @@ class Key(Record):
     def family(self, state: State) -> Family:
         return state.load(Family, family_id(self.id))
 
+    def store(self, state: State) -> CustomKeyStore | None:
+        return state.load(CustomKeyStore, self.beside(self.store_id)) if self.store_id else None
+
     def lacks_material(self, family: Family) -> bool:
         present = bool(family.used) and all(material.id in self.imports for material in family.used)
         return family.origin == "EXTERNAL" and not present
@@ -127,7 +130,8 @@ class Key(Record):
             return "PendingDeletion" if self.deletion_date else "PendingReplicaDeletion"
         if self.lacks_material(family):
             return "PendingImport"
-        if self.store_id and state.load(CustomKeyStore, self.beside(self.store_id)).connection != "CONNECTED":
+        # Only a disconnection on purpose shows in the key's state; a failed connection does not.
+        if (store := self.store(state)) and store.connection in ("DISCONNECTED", "CONNECTING"):
             return "Unavailable"
         return "Enabled" if self.enabled else "Disabled"
 
@@ -230,6 +234,10 @@ class CustomKeyStore(Record):
     @property
     def store_id(self) -> str:
         return self.id.rsplit(":", 1)[1]
+
+    @property
+    def cluster_id(self) -> str:
+        return self.cluster.rsplit("/", 1)[1]
 
     @property
     def due(self) -> float | None:

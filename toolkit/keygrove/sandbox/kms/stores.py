@@ -97,7 +97,7 @@ def _entry(store: CustomKeyStore) -> Reply:
     return {
         "CustomKeyStoreId": store.store_id,
         "CustomKeyStoreName": store.name,
-        "CloudHsmClusterId": store.cluster.rsplit("/", 1)[1],
+        "CloudHsmClusterId": store.cluster_id,
         "TrustAnchorCertificate": store.trust_anchor,
         "ConnectionState": store.connection,
         "ConnectionErrorCode": store.error if store.connection == "FAILED" else None,
