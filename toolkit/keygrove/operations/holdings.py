@@ -12,7 +12,7 @@ from botocore.exceptions import ClientError
 
 from keygrove.aws import error_code
 from keygrove.blueprint.model import Cell
-from keygrove.deploy.records import Deployed
+from keygrove.deploy.records import REBUILT, Deployed
 from keygrove.envelope.rows import STATE_ROW, CollectionKeys, KeyVersion, TenantState
 from keygrove.envelope.store import KeyStore, Row
 from keygrove.errors import KeygroveError
@@ -21,8 +21,6 @@ from keygrove.operations.workspace import Workspace
 
 #: `key##`: written by a key store's first sync, so a store without it is either new or lost.
 ORIGIN_ROW: Final = "origin"
-#: `deploy##`: written by a deploy that found the key store gone or emptied.
-REBUILT_ROW: Final = "rebuilt"
 #: `key#<tenant>#`: the latest generation that the tenant's rows have been moved to.
 GENERATION_ROW: Final = "generation"
 
@@ -94,13 +92,22 @@ class Holdings:
     def of(self, tenant: str | None) -> Held:
         return (self.tenants.get(tenant) or Held(tenant)) if tenant else self.shared
 
+    def reached(self, tier: RetiringTier, tenant: str | None) -> int:
+        """The latest generation that has been deployed or moved to. A file with an earlier one is stale."""
+        return max(self._deployed_generations.get((tier, tenant), 1), self.of(tenant).generation)
+
+    @cached_property
+    def _deployed_generations(self) -> Mapping[tuple[str, str | None], int]:
+        records = sorted(self.deployed.keys.values(), key=lambda record: record.generation)
+        return {(record.tier, record.tenant): record.generation for record in records}
+
     @property
     def synced(self) -> bool:
         return self.shared.row("key", ORIGIN_ROW) is not None
 
     @property
     def awaits_restore(self) -> bool:
-        return not self.synced and self.shared.row("deploy", REBUILT_ROW) is not None
+        return not self.synced and self.shared.row("deploy", REBUILT.name) is not None
 
 
 def read_holdings(
@@ -120,11 +127,15 @@ def read_holdings(
     except ClientError as error:
         if error_code(error) != "ResourceNotFoundException":
             raise
-        environment = workspace.blueprint.environment
-        raise NoKeyStoreError(
-            f"Table {store.table} does not exist in {region or cell.region}.",
-            advice=f"`keygrove up -e {environment}` creates it. If it was lost, then run `keys restore`.",
-        ) from error
+        raise no_key_store(workspace, cell, region or cell.region) from error
+
+
+def no_key_store(workspace: Workspace, cell: Cell, region: str) -> NoKeyStoreError:
+    return NoKeyStoreError(
+        f"Table {cell.table.name} does not exist in {region}.",
+        advice=f"`keygrove up -e {workspace.blueprint.environment}` creates it. "
+        "If it was lost, `keygrove keys restore` comes next.",
+    )
 
 
 def _queried(store: KeyStore, tenants: Iterable[str], collections: Collection[str]) -> Iterator[Row]:
@@ -139,7 +150,7 @@ def _queried(store: KeyStore, tenants: Iterable[str], collections: Collection[st
 def _sorted(rows: Iterable[Row], mirrored: Collection[str]) -> Holdings:
     tenants, records = {"": Held("")}, []
     for row in rows:
-        if row.kind == "deploy" and row.name != REBUILT_ROW:
+        if row.kind == "deploy" and row.name != REBUILT.name:
             records.append(row)
             continue
         held = tenants.get(row.tenant) or tenants.setdefault(row.tenant, Held(row.tenant))

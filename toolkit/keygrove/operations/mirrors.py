@@ -15,11 +15,13 @@ from keygrove.envelope.store import ConflictError, KeyStore, Row
 from keygrove.operations.holdings import Held, read_holdings
 from keygrove.operations.workspace import Workspace
 
+#: What identifies a row in any table: its kind, tenant, collection and name.
+Place = tuple[str, str, str, str]
+
 _ATTEMPTS = 5
 
 
-def place(row: Row) -> tuple[str, str, str, str]:
-    """What identifies a row in any table."""
+def place(row: Row) -> Place:
     return row.kind, row.tenant, row.collection, row.name
 
 

@@ -70,7 +70,7 @@ class _CellSync:
             yield from outcome.changes
             yield from outcome.notices
             changing = bool(outcome.changes)
-        elif state != "shredded" or tenant.state != "shredded":
+        elif tenant.state != "shredded":
             yield Notice("skipped", tenant.id, f"It is {state}.")
         for region in tenant.replicas if tenant.deployed else ():
             mirror = self.mirrors[region]
@@ -159,9 +159,10 @@ class _CellSync:
     def _require_new(self, tenant: Tenant) -> None:
         """Keys made here for a tenant that lives elsewhere would read none of its data."""
         declared = {cell.stack for cell in self.workspace.blueprint.cells}
-        for stack in sorted(self.holdings.deployed.cells.keys() - declared):
+        readable = [found for found in (self.holdings, *self.others.values()) if isinstance(found, Holdings)]
+        if left := {stack for found in readable for stack in found.deployed.cells} - declared:
             raise RefusedError(
-                f"It is new here, and cell {stack} has left the file, so it may have its keys there.",
+                f"It is new here, and cell {min(left)} has left the file, so it may have its keys there.",
                 advice="Put the cell back, or run `keygrove up`, which checks that the cell is empty.",
             )
         for stack, other in self.others.items():
@@ -289,7 +290,7 @@ def _read_cell(workspace: Workspace, cell: Cell, own: list[Tenant], *, whole: bo
     new = [t.id for t in own if t.state == "active" and t.collections and t.id not in stocked]
     siblings = [other for other in workspace.blueprint.cells if other is not cell] if new else []
     others = {other.stack: read(other, new) for other in siblings}
-    keys = CellKeys(cell, holdings.deployed)
+    keys = CellKeys(cell, holdings)
     return _CellSync(workspace, holdings, keys, Rotator(workspace, cell), copies, others)
 
 

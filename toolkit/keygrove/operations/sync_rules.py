@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from keygrove.blueprint.model import Blueprint, Cell, Tenant, TenantKey
-from keygrove.deploy.records import Deployed
 from keygrove.envelope.rows import ActivePointer, CollectionKeys, KeyVersion
 from keygrove.errors import RefusedError
 from keygrove.operations.holdings import Held, Holdings
+from keygrove.operations.retirements import RetiringTier
 
 RESTORE_FIRST = "Restore first, with `keygrove keys restore`."
 _UPDATE_CHECKOUT = "Update your checkout of the hierarchy file."
@@ -42,14 +42,14 @@ class CellKeys:
     """Finds the deployed keys that a cell's declarations stand for."""
 
     cell: Cell
-    deployed: Deployed
+    holdings: Holdings
 
     def wrapping(self, spec: TenantKey) -> WrappingKey | None:
         """None until it is deployed."""
         if spec.alias is None:
             return WrappingKey(spec.key_arn or "", None, ())
-        arn = self.deployed.arn(spec.alias, self.cell.region)
-        replicas = tuple(region for region in spec.replicas if self.deployed.arn(spec.alias, region))
+        arn = self.holdings.deployed.arn(spec.alias, self.cell.region)
+        replicas = tuple(region for region in spec.replicas if self.holdings.deployed.arn(spec.alias, region))
         return WrappingKey(arn, spec.alias, replicas) if arn else None
 
     def meant_by(self, spec: TenantKey) -> list[WrappingKey]:
@@ -62,30 +62,25 @@ class CellKeys:
         """By ARN, every key that the file lets the tenant's rows be under."""
         return {key.arn: key for spec in (tenant.key, *tenant.retiring) for key in self.meant_by(spec)}
 
-    def latest_generation(self, tenant: str | None) -> int:
-        """Of a tenant's own keys, or with None of the pool key."""
-        return self._generations.get(tenant, 1)
-
-    def grantees(self, tenant: str) -> set[str]:
+    def grantees(self, tenant: str, collection: str) -> set[str]:
         """The shares that hold a grant now, whatever the file says."""
-        return self._grantees.get(tenant, set())
+        return self._grantees.get((tenant, collection), set())
 
     @cached_property
     def _pools(self) -> list[WrappingKey]:
         aliases = [key.alias for key in self.cell.shared_keys if key.tier == "pool"]
-        return [WrappingKey(arn, a, ()) for a in aliases if (arn := self.deployed.arn(a, self.cell.region))]
+        return [
+            WrappingKey(arn, a, ())
+            for a in aliases
+            if (arn := self.holdings.deployed.arn(a, self.cell.region))
+        ]
 
     @cached_property
-    def _generations(self) -> Mapping[str | None, int]:
-        records = sorted(self.deployed.keys.values(), key=lambda record: record.generation)
-        return {record.tenant: record.generation for record in records if record.tier in ("tenant", "pool")}
-
-    @cached_property
-    def _grantees(self) -> Mapping[str, set[str]]:
+    def _grantees(self) -> Mapping[tuple[str, str | None], set[str]]:
         grantees = defaultdict(set)
-        for record in self.deployed.grants.values():
-            if record.alias:
-                grantees[record.tenant].add(record.grantee)
+        for record in self.holdings.deployed.grants.values():
+            if record.alias and not record.revoked:
+                grantees[record.tenant, record.collection].add(record.grantee)
         return grantees
 
 
@@ -134,13 +129,12 @@ def needs(blueprint: Blueprint, keys: CellKeys, tenant: Tenant, held: Held) -> N
 
 def shared_with(keys: CellKeys, tenant: Tenant, collection: str) -> tuple[str, ...]:
     """The shares that can read a collection. One that has left the file still can, until the next deploy."""
-    leaving = keys.grantees(tenant.id) - {share.principal for share in tenant.shares}
-    return tuple(sorted(_sharers(tenant, collection) | leaving))
+    return tuple(sorted(declared_shares(tenant, collection) | keys.grantees(tenant.id, collection)))
 
 
 def new_pointer(blueprint: Blueprint, tenant: Tenant, version: KeyVersion) -> ActivePointer:
     """The pointer to `version`, as the declaration wants it."""
-    removed = sorted(set(version.seen_by) - _sharers(tenant, version.collection))
+    removed = sorted(set(version.seen_by) - declared_shares(tenant, version.collection))
     return ActivePointer(
         tenant=tenant.id,
         collection=version.collection,
@@ -151,7 +145,7 @@ def new_pointer(blueprint: Blueprint, tenant: Tenant, version: KeyVersion) -> Ac
     )
 
 
-def _sharers(tenant: Tenant, collection: str) -> set[str]:
+def declared_shares(tenant: Tenant, collection: str) -> set[str]:
     return {share.principal for share in tenant.shares if collection in share.collections}
 
 
@@ -171,15 +165,9 @@ def _require_current_file(
 ) -> None:
     # `retiring` alone would not do: a tenant that went from pooled to dedicated and back has its present
     # key under `retiring` in the file of the time in between.
-    generations = [
-        ("Its key", tenant.key.generation, max(held.generation, keys.latest_generation(tenant.id)))
-    ]
+    require_current(keys.holdings, "tenant", tenant.id, tenant.key.generation)
     if tenant.key.isolation == "pooled":
-        generations.append(("The pool key", keys.cell.pool.generation, keys.latest_generation(None)))
-    for what, in_file, reached in generations:
-        if reached > in_file:
-            message = f"{what} has reached generation {reached}, and the file says {in_file}."
-            raise RefusedError(message, advice=_UPDATE_CHECKOUT)
+        require_current(keys.holdings, "pool", None, keys.cell.pool.generation)
     for version in held.versions:
         if version.key_arn not in declared:
             raise RefusedError(
@@ -196,6 +184,12 @@ def _require_whole(held: Held) -> None:
     for collection, _ in held.subjects:
         if collection not in held.collections:
             raise RefusedError(f"Its {collection} has subject keys, but no key.", advice=RESTORE_FIRST)
+
+
+def require_current(holdings: Holdings, tier: RetiringTier, tenant: str | None, in_file: int) -> None:
+    if (reached := holdings.reached(tier, tenant)) > in_file:
+        message = f"The {tier} key has reached generation {reached}, and the file says {in_file}."
+        raise RefusedError(message, advice=_UPDATE_CHECKOUT)
 
 
 def require_not_lost(cell: Cell, holdings: Holdings) -> None:
