@@ -8,7 +8,7 @@ from botocore.exceptions import ClientError
 from prometheus_client import CollectorRegistry
 
 import keygrove
-from support.runtime import frozen_collection
+from support.runtime import VECTORS, frozen_collection
 
 ALIAS = "alias/acme/prod/tenant/globex/1"
 
@@ -26,14 +26,14 @@ def test_a_keyring_counts_kms_requests_cache_hits_and_durations(metrics):
     documents = frozen_collection(metrics=metrics)
     for _ in range(3):
         documents.decrypt(documents.encrypt(b"x", object_id="a"), object_id="a")
-    assert (
-        value(metrics, "kms_decrypt_requests_total", key_alias=ALIAS, environment="prod", result="success")
-        == 1
-    )
+    documents.decrypt(VECTORS["envelopes"][1]["json"], object_id="invoice-17")
+    for name in ("kms_encrypt_requests_total", "kms_decrypt_requests_total"):
+        assert value(metrics, name, key_alias=ALIAS, environment="prod", result="success") == 1
+    assert value(metrics, "kms_api_errors_total", key_alias=ALIAS, error_code="AccessDeniedException") == 0
     assert value(metrics, "envelope_key_cache_hits_total") == 5
-    assert value(metrics, "envelope_key_cache_misses_total") == 1
-    for operation in ("encrypt", "decrypt"):
-        assert value(metrics, "envelope_encryption_duration_seconds_count", operation=operation) == 3
+    assert value(metrics, "envelope_key_cache_misses_total") == 2
+    for operation, calls in (("encrypt", 3), ("decrypt", 4)):
+        assert value(metrics, "envelope_encryption_duration_seconds_count", operation=operation) == calls
 
 
 def test_a_failed_request_is_counted_by_its_code(metrics):
@@ -55,7 +55,7 @@ def test_100000_tenants_make_a_bounded_number_of_series_that_hide_no_root_or_ove
             metrics.rotated(alias, datetime.fromtimestamp(5 if number == 70_000 else 1000, UTC))
     metrics.rotated("alias/acme/prod/root/1", datetime.fromtimestamp(7, UTC))
     metrics.rewrap_progress("billing", "alias/acme/prod/tenant/t500/1", "alias/acme/prod/pool/2", 40)
-    assert sum(len(family.samples) for family in metrics.registry.collect()) < 350
+    assert sum(len(family.samples) for family in metrics.registry.collect()) < 550
     assert value(metrics, "kms_key_rotation_last_timestamp", key_alias="other") == 5
     assert value(metrics, "kms_key_rotation_last_timestamp", key_alias="alias/acme/prod/root/1") == 7
     labels = {"service": "billing", "old_key_alias": "other", "new_key_alias": "alias/acme/prod/pool/2"}

@@ -21,7 +21,9 @@ __all__ = [
     "Metrics",
     "NotAnEnvelopeError",
     "PendingDeletionError",
+    "RewrapReport",
     "ShreddedError",
+    "StoredEnvelope",
     "Subject",
     "SubjectForgottenError",
     "TamperedError",
@@ -31,9 +33,21 @@ __all__ = [
     "WrongTenantError",
     "from_json",
     "read_header",
+    "rewrap",
     "split_envelope",
     "to_json",
 ]
+
+#: Where those names are, the lightest to import first.
+_MODULES = (
+    "envelope.errors",
+    "envelope.format",
+    "envelope.store",
+    "envelope.routes",
+    "envelope.keyring",
+    "operations.rewrap",
+    "envelope.metrics",
+)
 
 if TYPE_CHECKING:
     from keygrove.envelope.errors import (
@@ -56,14 +70,15 @@ if TYPE_CHECKING:
     from keygrove.envelope.metrics import Metrics
     from keygrove.envelope.routes import AssumeRole
     from keygrove.envelope.store import ConflictError
+    from keygrove.operations.rewrap import RewrapReport, rewrap
+    from keygrove.operations.rewrap_sources import StoredEnvelope
 else:
 
     def __getattr__(name):
         """Loads the runtime on first use: boto3 takes longer to import than `keygrove --help` may."""
         if name in __all__:
-            # The lightest first.
-            for part in ("errors", "format", "store", "routes", "keyring", "metrics"):
-                if found := getattr(import_module(f"keygrove.envelope.{part}"), name, None):
+            for module in _MODULES:
+                if found := getattr(import_module(f"keygrove.{module}"), name, None):
                     return found
         raise AttributeError(f"module 'keygrove' has no attribute {name!r}")
 

@@ -51,7 +51,7 @@ def encrypt(
     from keygrove.envelope.cipher import read_fully
     from keygrove.envelope.format import JSON_LIMIT, to_json
 
-    pairs = _pairs(context)
+    pairs = context_pairs(context)
     with (
         _reading(source) as reader,
         _keys(file, env, sandbox, tenant, collection, subject) as keys,
@@ -79,7 +79,7 @@ def decrypt(
     output: options.Output = options.Format.text,
 ) -> None:
     """Decrypt an envelope of either form. A failure leaves no output file."""
-    pairs = _pairs(context)
+    pairs = context_pairs(context)
     with (
         _reading(source) as reader,
         _keys(file, env, sandbox, tenant, collection, subject) as keys,
@@ -116,7 +116,7 @@ def inspect(
             say(f"{name.replace('_', ' '):<16} {'unknown' if value is None else value}")
 
 
-def _pairs(context: list[str] | None) -> dict[str, str]:
+def context_pairs(context: list[str] | None) -> dict[str, str]:
     pairs: dict[str, str] = {}
     for pair in context or ():
         name, equals, value = pair.partition("=")

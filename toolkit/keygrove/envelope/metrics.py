@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -38,13 +39,13 @@ class Metrics(PerProcess):
         self.registry = registry
         self._max_aliases = max_aliases
         self._aliases: set[str] = set()
-        self._rotations: dict[str, float] = {}
+        self._oldest_other = math.inf
         request = ("key_alias", "environment", "result")
         self._encrypts = Counter(
-            "kms_encrypt_requests_total", "KMS requests that wrap a key.", request, registry=registry
+            "kms_encrypt_requests_total", "KMS requests made to encrypt.", request, registry=registry
         )
         self._decrypts = Counter(
-            "kms_decrypt_requests_total", "KMS requests that unwrap a key.", request, registry=registry
+            "kms_decrypt_requests_total", "KMS requests made to decrypt.", request, registry=registry
         )
         self._errors = Counter(
             "kms_api_errors_total", "Failed KMS requests.", ("key_alias", "error_code"), registry=registry
@@ -87,8 +88,10 @@ class Metrics(PerProcess):
 
     @contextmanager
     def kms_request(self, operation: str, key_alias: str | None, environment: str) -> Iterator[None]:
-        """Count the boto3 call in the block. `operation` is KMS's name for it."""
+        """Count the boto3 call in the block. `operation` is KMS's name for what it is meant to do."""
         alias, result = self.label(key_alias), "error"
+        # Prometheus sees no increase in a series that is born at 1, and the first denial must alert.
+        self._errors.labels(alias, "AccessDeniedException")
         try:
             yield
             result = "success"
@@ -107,7 +110,7 @@ class Metrics(PerProcess):
         alias, seconds = self.label(key_alias), when.timestamp()
         with self._lock:
             if alias == OTHER:
-                seconds = self._rotations[alias] = min(seconds, self._rotations.get(alias, seconds))
+                seconds = self._oldest_other = min(seconds, self._oldest_other)
             self._rotated.labels(alias).set(seconds)
 
     def rewrap_progress(self, service: str, old_key_alias: str, new_key_alias: str, percent: float) -> None:

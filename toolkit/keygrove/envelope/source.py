@@ -95,7 +95,8 @@ class KeySource:
         self._require_active(self.route.state)
         pointer, version = self.read("read the keys", partial(self._find, wanted))
         regions = [version.key_arn.split(":")[3], *version.replicas]
-        key, region = _first_available(regions, lambda region: (self._unwrap(version, region), region))
+        unwrap = partial(self._unwrap, version, "Decrypt" if wanted else "Encrypt")
+        key, region = _first_available(regions, lambda region: (unwrap(region), region))
         limits = (pointer.cache_seconds, self.route.cache_seconds, self.runtime.cache_seconds)
         lifetime = min(limit for limit in limits if limit is not None)
         return Entry(key, began + lifetime, lifetime, version.created, region, [self.name + key.name])
@@ -138,23 +139,22 @@ class KeySource:
         if state == "shredded":
             raise errors.ShreddedError(f"{tenant} has been shredded.")
 
-    def _unwrap(self, version: KeyVersion, region: str) -> Key:
+    def _unwrap(self, version: KeyVersion, purpose: str, region: str) -> Key:
         scope, metrics = self.scope, self.runtime.metrics
+        context = collection_key_context(scope.environment, scope.tenant, scope.collection)
 
         def request() -> bytes:
             kms = self.runtime.clients.get(self.route.session(), "kms", region)
             with (
-                metrics.kms_request("Decrypt", version.key_alias, scope.environment)
+                metrics.kms_request(purpose, version.key_alias, scope.environment)
                 if metrics
                 else nullcontext()
             ):
+                # Without KeyId, the ciphertext would choose the key.
                 reply = kms.decrypt(
                     CiphertextBlob=version.wrapped,
-                    # Without it, the ciphertext would choose the key.
                     KeyId=version.key_arn_in(region),
-                    EncryptionContext=collection_key_context(
-                        scope.environment, scope.tenant, scope.collection
-                    ),
+                    EncryptionContext=context,
                 )
             return bytes(reply["Plaintext"])
 
