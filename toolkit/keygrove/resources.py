@@ -1,4 +1,4 @@
-"""The folders that stand at the top of the repository and are shipped inside the wheel."""
+"""The files that stand at the top of the repository and are shipped inside the wheel."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from pathlib import Path
 _PACKAGE = Path(__file__).parent
 
 
-def shipped(folder: str) -> Path:
-    """`policies` or `stacks`: in the installed package, or in the checkout that this runs from."""
-    installed = _PACKAGE / folder
-    return installed if installed.is_dir() else _PACKAGE.parents[1] / folder
+def shipped(name: str) -> Path:
+    """`policies`, `stacks` or `hierarchy.yaml`: in the installed package, or else in the checkout."""
+    installed = _PACKAGE / name
+    return installed if installed.exists() else _PACKAGE.parents[1] / name

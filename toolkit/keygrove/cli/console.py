@@ -17,8 +17,8 @@ def _inert(text: str) -> str:
     return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
-def say(text: str = "") -> None:
-    print(_inert(text))
+def say(text: str = "", *, flush: bool = False) -> None:
+    print(_inert(text), flush=flush)
 
 
 def progress(text: str) -> None:
