@@ -16,6 +16,8 @@ def test_a_rule_keeps_its_targets_and_tags_until_they_are_removed(sandbox):
     events.disable_rule(Name="rule")
 
     assert events.describe_rule(Name="rule")["State"] == "DISABLED"
+    events.enable_rule(Name="rule")
+    assert events.describe_rule(Name="rule")["State"] == "ENABLED"
     assert events.list_rules(NamePrefix="ru")["Rules"][0]["Description"] == "again"
     assert events.list_targets_by_rule(Rule="rule")["Targets"] == [TARGET]
     assert events.list_tags_for_resource(ResourceARN=arn)["Tags"] == [{"Key": "a", "Value": "1"}]

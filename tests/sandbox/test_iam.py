@@ -93,6 +93,7 @@ def test_roles_and_policies_are_updated_tagged_and_listed(iam):
     ]
     assert iam.list_attached_role_policies(RoleName="app")["AttachedPolicies"][0]["PolicyArn"] == arn
     assert iam.list_policies(Scope="Local")["Policies"][0]["AttachmentCount"] == 1
+    assert iam.get_policy(PolicyArn=arn)["Policy"]["Tags"] == tags
     assert iam.list_role_policies(RoleName="app")["PolicyNames"] == []
 
 
@@ -165,6 +166,7 @@ def assume(sandbox, caller, role, **options):
 def test_assuming_a_role_needs_its_trust_and_tags_need_more(sandbox, iam):
     api, tags = sandbox.role("api"), [{"Key": "tenant_id", "Value": "acme"}]
     app = create_role(iam, trust=policy(allow("sts:AssumeRole", api, resource=None)))
+    assert sandbox.client("sts", role=api).get_caller_identity()["Account"] == "111122223333"
     identity = assume(sandbox, api, app)("sts").get_caller_identity()
     assert identity["Arn"] == "arn:aws:sts::111122223333:assumed-role/app/test"
     with refused("AccessDenied"):

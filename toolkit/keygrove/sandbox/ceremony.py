@@ -99,10 +99,6 @@ class Ceremony:
         with self._cluster(cluster_id, "ACTIVE") as cluster:
             cluster.kmsuser = CryptoUser(password_hash=hash_password(self._state, password))
 
-    def has_kmsuser(self, cluster_id: str) -> bool:
-        with self._cluster(cluster_id) as cluster:
-            return cluster.kmsuser is not None
-
     def log_in(self, cluster_id: str) -> None:
         """Leave kmsuser logged in, which keeps KMS out."""
         self._set_logged_in(cluster_id, True)

@@ -13,7 +13,7 @@ from keygrove.sandbox import certificates
 from keygrove.sandbox import tags as tagging
 from keygrove.sandbox.call import Call, Conditions, Reply, position
 from keygrove.sandbox.refusal import Refusal
-from keygrove.sandbox.state import Record, State, Stored
+from keygrove.sandbox.state import Record, State, Stored, Tagged
 from keygrove.sandbox.tags import TagList
 
 _INVALID = "CloudHsmInvalidRequestException"
@@ -50,7 +50,7 @@ class CryptoUser(Stored):
     failed_logins: int = 0
 
 
-class Cluster(Record):
+class Cluster(Tagged):
     """Its id is its ARN."""
 
     kind = "cluster"
@@ -61,7 +61,6 @@ class Cluster(Record):
     created: float
     status: str = "UNINITIALIZED"
     hsms: list[Hsm] = Field(default_factory=list)
-    tags: dict[str, str] = Field(default_factory=dict)
     signing_request: str | None = None
     certificate: str | None = None
     trust_anchor: str | None = None
@@ -219,16 +218,11 @@ def initialize_cluster(call: Call, *, cluster_id: str, signed_cert: str, trust_a
 
 
 def tag_resource(call: Call, *, resource_id: str, tag_list: TagList) -> None:
-    wanted = tagging.from_list(tag_list)
-    cluster = _open(call, resource_id, tagging.of_request(wanted))
-    cluster.tags = tagging.merged(cluster.tags, wanted, _BAD_TAG)
-    call.state.put(cluster)
+    tagging.add(call, _open, resource_id, tag_list, _BAD_TAG)
 
 
 def untag_resource(call: Call, *, resource_id: str, tag_key_list: list[str]) -> None:
-    cluster = _open(call, resource_id, {"aws:TagKeys": tag_key_list})
-    cluster.tags = tagging.without(cluster.tags, tag_key_list)
-    call.state.put(cluster)
+    tagging.remove(call, _open, resource_id, tag_key_list)
 
 
 def list_tags(

@@ -8,7 +8,7 @@ from typing import Any
 from keygrove.sandbox import tags as tagging
 from keygrove.sandbox.call import Call, Conditions, Reply, position
 from keygrove.sandbox.refusal import Refusal, invalid, not_simulated
-from keygrove.sandbox.state import Record
+from keygrove.sandbox.state import Tagged
 from keygrove.sandbox.tags import TagList
 
 _BUS = "default"
@@ -16,14 +16,13 @@ _MOST_TARGETS = 5
 _PATTERN_SIZE = 2048
 
 
-class Rule(Record):
+class Rule(Tagged):
     """Its id is its ARN."""
 
     kind = "event-rule"
     pattern: str
     status: str
     description: str | None
-    tags: dict[str, str]
     targets: dict[str, dict[str, Any]]
 
 
@@ -160,16 +159,11 @@ def list_targets_by_rule(
 
 
 def tag_resource(call: Call, *, resource_arn: str, tags: TagList) -> None:
-    wanted = tagging.from_list(tags)
-    rule = _open(call, resource_arn, tagging.of_request(wanted))
-    rule.tags = tagging.merged(rule.tags, wanted, "ValidationException")
-    call.state.put(rule)
+    tagging.add(call, _open, resource_arn, tags, "ValidationException")
 
 
 def untag_resource(call: Call, *, resource_arn: str, tag_keys: list[str]) -> None:
-    rule = _open(call, resource_arn, {"aws:TagKeys": tag_keys})
-    rule.tags = tagging.without(rule.tags, tag_keys)
-    call.state.put(rule)
+    tagging.remove(call, _open, resource_arn, tag_keys)
 
 
 def list_tags_for_resource(call: Call, *, resource_arn: str) -> Reply:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import ClassVar, Final, TypeVar
 from weakref import WeakSet
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from keygrove.errors import InputError
 
@@ -45,7 +45,8 @@ class Record(Stored):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        _KINDS[cls.kind] = cls
+        if hasattr(cls, "kind"):
+            _KINDS[cls.kind] = cls
 
     @property
     def due(self) -> float | None:
@@ -55,6 +56,10 @@ class Record(Stored):
     def elapse(self, state: State, moment: float) -> None:
         """Make the change that was due at `moment`. Unless it says otherwise, a record expires."""
         state.delete(self)
+
+
+class Tagged(Record):
+    tags: dict[str, str] = Field(default_factory=dict)
 
 
 R = TypeVar("R", bound=Record)

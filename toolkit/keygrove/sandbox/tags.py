@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
-from keygrove.sandbox.call import Conditions
+from keygrove.sandbox.call import Call, Conditions
 from keygrove.sandbox.refusal import Refusal
+from keygrove.sandbox.state import Tagged
 
 TagList = Iterable[Mapping[str, str]]
+#: Finds a resource by name, if the caller may make the call on it under these conditions.
+Opener = Callable[[Call, str, Conditions], Tagged]
 
 _MOST_TAGS = 50
 
@@ -28,8 +31,17 @@ def merged(tags: Mapping[str, str], more: Mapping[str, str], error_code: str) ->
     return result
 
 
-def without(tags: Mapping[str, str], keys: Collection[str]) -> dict[str, str]:
-    return {key: value for key, value in tags.items() if key not in keys}
+def add(call: Call, opener: Opener, name: str, tags: TagList, error_code: str, *, prefix: str = "") -> None:
+    wanted = from_list(tags, prefix)
+    resource = opener(call, name, of_request(wanted))
+    resource.tags = merged(resource.tags, wanted, error_code)
+    call.state.put(resource)
+
+
+def remove(call: Call, opener: Opener, name: str, keys: list[str]) -> None:
+    resource = opener(call, name, {"aws:TagKeys": keys})
+    resource.tags = {key: value for key, value in resource.tags.items() if key not in keys}
+    call.state.put(resource)
 
 
 def of_request(tags: Mapping[str, str]) -> Conditions:

@@ -13,7 +13,7 @@ from keygrove.sandbox.call import Call, Conditions
 from keygrove.sandbox.iam.records import ResourcePolicy
 from keygrove.sandbox.models import decode, service_model
 from keygrove.sandbox.refusal import Refusal, invalid
-from keygrove.sandbox.state import Record
+from keygrove.sandbox.state import Record, Tagged
 
 #: Attribute values by name, as the protocol has them: `{"pk": {"S": "text"}}`.
 Attributes = dict[str, dict[str, Any]]
@@ -21,7 +21,7 @@ Attributes = dict[str, dict[str, Any]]
 _KEY_BYTES = (2048, 1024)
 
 
-class Table(Record):
+class Table(Tagged):
     """Its id is its ARN."""
 
     kind = "table"
@@ -32,7 +32,6 @@ class Table(Record):
     #: Capacity and encryption settings as the calls gave them. They are only repeated back.
     settings: dict[str, Any]
     protected: bool
-    tags: dict[str, str]
     policy: ResourcePolicy | None = None
     policy_revision: int = 0
     recovery_since: float | None = None

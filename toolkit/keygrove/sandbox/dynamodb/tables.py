@@ -243,16 +243,11 @@ def delete_resource_policy(
 
 
 def tag_resource(call: Call, *, resource_arn: str, tags: TagList) -> None:
-    wanted = tagging.from_list(tags)
-    table = _open(call, resource_arn, tagging.of_request(wanted))
-    table.tags = tagging.merged(table.tags, wanted, _INVALID)
-    call.state.put(table)
+    tagging.add(call, _open, resource_arn, tags, _INVALID)
 
 
 def untag_resource(call: Call, *, resource_arn: str, tag_keys: list[str]) -> None:
-    table = _open(call, resource_arn, {"aws:TagKeys": tag_keys})
-    table.tags = tagging.without(table.tags, tag_keys)
-    call.state.put(table)
+    tagging.remove(call, _open, resource_arn, tag_keys)
 
 
 def list_tags_of_resource(call: Call, *, resource_arn: str, next_token: str | None = None) -> Reply:

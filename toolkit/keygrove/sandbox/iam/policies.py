@@ -121,16 +121,11 @@ def delete_policy(call: Call, *, policy_arn: str) -> None:
 
 
 def tag_policy(call: Call, *, policy_arn: str, tags: TagList) -> None:
-    wanted = tagging.from_list(tags)
-    policy = _find(call, policy_arn, tagging.of_request(wanted))
-    policy.tags = tagging.merged(policy.tags, wanted, "InvalidInput")
-    call.state.put(policy)
+    tagging.add(call, _find, policy_arn, tags, "InvalidInput")
 
 
 def untag_policy(call: Call, *, policy_arn: str, tag_keys: list[str]) -> None:
-    policy = _find(call, policy_arn, {"aws:TagKeys": tag_keys})
-    policy.tags = tagging.without(policy.tags, tag_keys)
-    call.state.put(policy)
+    tagging.remove(call, _find, policy_arn, tag_keys)
 
 
 def list_policy_tags(

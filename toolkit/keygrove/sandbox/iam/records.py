@@ -18,7 +18,7 @@ from keygrove.policy.model import Policy
 from keygrove.policy.parse import parse_policy_text
 from keygrove.sandbox.credentials import Session
 from keygrove.sandbox.refusal import Refusal
-from keygrove.sandbox.state import Record, State, Stored
+from keygrove.sandbox.state import State, Stored, Tagged
 
 _ROOT = re.compile(r"arn:aws[a-z-]*:iam::\d{12}:root")
 _IDENTITY = re.compile(r"arn:aws[a-z-]*:iam::(\d{12}):(role|user)/(?:[!-~]*/)?([\w+=,.@-]{1,64})", re.ASCII)
@@ -104,7 +104,7 @@ class ResourcePolicy(Stored):
         return json.dumps(content)
 
 
-class Identity(Record):
+class Identity(Tagged):
     """A role or a user."""
 
     kind = "identity"
@@ -114,7 +114,6 @@ class Identity(Record):
     trust: ResourcePolicy
     description: str | None = None
     max_session_seconds: int = 3600
-    tags: dict[str, str] = Field(default_factory=dict)
     attached: list[str] = Field(default_factory=list)
     inline: dict[str, str] = Field(default_factory=dict)
     #: Policies that stand for what its owner gave it outside keygrove, by their source. IAM lists none.
@@ -130,13 +129,12 @@ class Version(Stored):
     created: float
 
 
-class ManagedPolicy(Record):
+class ManagedPolicy(Tagged):
     kind = "managed-policy"
     arn: str
     unique_id: str
     created: float
     description: str | None
-    tags: dict[str, str]
     versions: dict[str, Version]
     default: str = "v1"
     latest: int = 1

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from keygrove.names import partition_of
 from keygrove.sandbox import tags as tagging
-from keygrove.sandbox.call import Call, Reply
+from keygrove.sandbox.call import Call, Conditions, Reply
 from keygrove.sandbox.iam.records import ResourcePolicy, document, root_of
 from keygrove.sandbox.kms import access
 from keygrove.sandbox.kms.access import DELETING, Target, open_key
@@ -232,11 +232,16 @@ def list_keys(call: Call, *, limit: int = 100, marker: str | None = None) -> Rep
     )
 
 
-def update_key_description(call: Call, *, key_id: str, description: str) -> None:
-    target = open_key(call, key_id)
+def _open_to_edit(call: Call, key_id: str, conditions: Conditions | None = None) -> Key:
+    target = open_key(call, key_id, conditions)
     target.refuse_when(*DELETING)
-    target.key.description = description
-    call.state.put(target.key)
+    return target.key
+
+
+def update_key_description(call: Call, *, key_id: str, description: str) -> None:
+    key = _open_to_edit(call, key_id)
+    key.description = description
+    call.state.put(key)
 
 
 def get_key_last_usage(call: Call, *, key_id: str) -> Reply:
@@ -284,18 +289,11 @@ def put_key_policy(
 
 
 def tag_resource(call: Call, *, key_id: str, tags: TagList) -> None:
-    wanted = tagging.from_list(tags, "Tag")
-    target = open_key(call, key_id, tagging.of_request(wanted))
-    target.refuse_when(*DELETING)
-    target.key.tags = tagging.merged(target.key.tags, wanted, "TagException")
-    call.state.put(target.key)
+    tagging.add(call, _open_to_edit, key_id, tags, "TagException", prefix="Tag")
 
 
 def untag_resource(call: Call, *, key_id: str, tag_keys: list[str]) -> None:
-    target = open_key(call, key_id, {"aws:TagKeys": tag_keys})
-    target.refuse_when(*DELETING)
-    target.key.tags = tagging.without(target.key.tags, tag_keys)
-    call.state.put(target.key)
+    tagging.remove(call, _open_to_edit, key_id, tag_keys)
 
 
 def list_resource_tags(call: Call, *, key_id: str, limit: int = 50, marker: str | None = None) -> Reply:

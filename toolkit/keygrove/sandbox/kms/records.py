@@ -10,7 +10,7 @@ from pydantic import Field
 
 from keygrove.policy.model import Grant
 from keygrove.sandbox.iam.records import ResourcePolicy
-from keygrove.sandbox.state import Record, State, Stored
+from keygrove.sandbox.state import Record, State, Stored, Tagged
 
 DAY: Final = 86_400
 SYMMETRIC: Final = "SYMMETRIC_DEFAULT"
@@ -84,14 +84,13 @@ def family_id(key_arn: str) -> str:
     return f"{account}/{resource}"
 
 
-class Key(Record):
+class Key(Tagged):
     """One key in one region. Its id is its ARN."""
 
     kind = "key"
     created: float
     policy: ResourcePolicy
     description: str = ""
-    tags: dict[str, str] = Field(default_factory=dict)
     aliases: list[str] = Field(default_factory=list)
     enabled: bool = True
     store_id: str | None = None
