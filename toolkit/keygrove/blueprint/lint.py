@@ -42,7 +42,10 @@ def blueprint_findings(blueprint: Blueprint) -> list[Finding]:
         findings += [_moved(finding, shapes[shape][0], rendered) for finding in shapes[shape][1]]
     for bucket in blueprint.bucket_policies:
         if (size := len(compact(bucket.policy))) > _BUCKET_POLICY_BYTES:
-            message = f"The policy has {size:,} bytes, over the limit of {_BUCKET_POLICY_BYTES:,}, so S3 refuses it."
+            message = (
+                f"The policy has {size:,} bytes, over the limit of {_BUCKET_POLICY_BYTES:,}, so S3 refuses "
+                "it."
+            )
             fix = "Put {tenant} in the bucket's name, or spread the tenants over several collections."
             line = blueprint.cells[0].pool.line
             findings.append(BUCKET_POLICY_SIZE.finding(file, line, message, fix, f"bucket {bucket.bucket}"))
@@ -78,7 +81,8 @@ def _rendered(blueprint: Blueprint) -> Iterator[_Rendered]:
 
 
 def _shape(rendered: _Rendered, texts: dict[int, str]) -> object:
-    """All that the rules can see, less the tenant's id. `texts` spares work on statements that policies share."""
+    """All that the rules can see, less the tenant's id. `texts` spares work on statements that policies
+    share."""
     parts = [repr({**rendered.document, "Statement": None})]
     for statement in rendered.document["Statement"]:
         if id(statement) not in texts:

@@ -1,4 +1,5 @@
-"""The rules that only a hierarchy's keys must keep. `prove` shows who gets in; these ask how the rest are kept out."""
+"""The rules that only a hierarchy's keys must keep. `prove` shows who gets in; these ask how the rest are
+kept out."""
 
 from __future__ import annotations
 
@@ -23,8 +24,8 @@ ACCOUNT_WIDE = Rule(
     "account-wide",
     "error",
     "A key is left to the account's IAM policies",
-    "A statement lets any role of the account use or change the key, as `kms:*` to the account does. Then every "
-    "IAM administrator there is a key administrator.",
+    "A statement lets any role of the account use or change the key, as `kms:*` to the account does. Then "
+    "every IAM administrator there is a key administrator.",
 )
 ADMINISTRATOR_CAN_USE = Rule(
     "administrator-can-use",
@@ -42,9 +43,9 @@ MISSING_DENY = Rule(
     "missing-deny",
     "error",
     "A forbidden use is not explicitly denied",
-    "A wrong or missing tenant, another environment, minting a collection key, direct use of the pool key, and use "
-    "of the root by anyone but the provisioner must each meet a Deny. The mere lack of an Allow would not stop a "
-    "grant, or an Allow added later.",
+    "A wrong or missing tenant, another environment, minting a collection key, direct use of the pool key, "
+    "and use of the root by anyone but the provisioner must each meet a Deny. The mere lack of an Allow "
+    "would not stop a grant, or an Allow added later.",
 )
 CONTEXT_NAME = Rule(
     "context-name",
@@ -56,7 +57,8 @@ LEGACY_DECRYPT = Rule(
     "legacy-decrypt",
     "warning",
     "An adopted key decrypts with any context",
-    "`legacy_decrypt: true` lets the tenant's applications open ciphertexts that name no tenant, or another one.",
+    "`legacy_decrypt: true` lets the tenant's applications open ciphertexts that name no tenant, or "
+    "another one.",
 )
 BUCKET_POLICY_SIZE = Rule(
     "bucket-policy-size",

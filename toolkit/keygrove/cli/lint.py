@@ -44,7 +44,8 @@ def lint(
 ) -> None:
     """Check KMS key policies and grants, in files or in the hierarchy.
 
-    Reads policies, AWS CLI output, CloudFormation templates, Terraform plans, and Pulumi previews and exports.
+    Reads policies, AWS CLI output, CloudFormation templates, Terraform plans, and Pulumi previews and
+    exports.
     """
     from keygrove.policy import waivers as waiving
     from keygrove.policy.inputs.files import Survey, lint_paths
@@ -58,7 +59,8 @@ def lint(
     else:
         survey = Survey(hierarchies=[file])
     rules = [*RULES, waiving.EXPIRED, waiving.UNUSED, *_lint_hierarchies(survey, env)]
-    if not (survey.files or survey.findings or skip_unrelated):
+    unreadable = any(finding.rule == "unreadable" for finding in survey.findings)
+    if not (survey.files or unreadable or skip_unrelated):
         raise InputError(f"There is no key policy or grant in {', '.join(map(str, paths or ()))}.")
 
     folders = [*([Path()] if paths else []), *(hierarchy.parent for hierarchy in survey.hierarchies)]
@@ -69,7 +71,7 @@ def lint(
     skipped = f"; {counted(survey.skipped, 'other file')} passed over" if survey.skipped else ""
     scope = f"in {counted(survey.checked, 'policy or grant', 'policies and grants')}{skipped}"
     print_findings(findings, output, rules=rules, scope=scope)
-    if any(finding.rule == "unreadable" for finding in findings):
+    if unreadable:
         raise typer.Exit(InputError.exit_code)
     exit_on_errors(findings)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import asdict
 from pathlib import PurePath
 from typing import Any
 from urllib.parse import quote
@@ -32,7 +31,7 @@ def summary(findings: Iterable[Finding]) -> str:
 
 
 def as_json(findings: Iterable[Finding]) -> dict[str, Any]:
-    return {"findings": [asdict(finding) for finding in findings]}
+    return {"findings": [dict(vars(finding)) for finding in findings]}
 
 
 def as_annotations(findings: Iterable[Finding]) -> Iterator[str]:

@@ -118,7 +118,7 @@ def parse_json(text: str, name: str) -> JsonText:
         return members
 
     def refuse(constant: str) -> NoReturn:
-        raise json.JSONDecodeError(f"{constant} is not a JSON value", text, text.find(constant))
+        raise json.JSONDecodeError(f"it has no value {constant}", text, text.find(constant))
 
     _check_depth(text, name)
     try:
@@ -152,6 +152,8 @@ def _cause(error: json.JSONDecodeError) -> str:
         return "it is empty"
     if before.endswith(",") and rest.startswith(("}", "]")):
         return "a comma stands before a closing bracket"
+    if rest.startswith("```"):
+        return "it is inside a Markdown fence"
     if rest.startswith(("//", "/*", "#")):
         return "JSON has no comments"
     if rest.startswith(("'", "\u201c", "\u201d")):

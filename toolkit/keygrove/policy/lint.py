@@ -10,7 +10,14 @@ from keygrove.policy.jsontext import Pointer
 from keygrove.policy.model import Finding, Policy
 from keygrove.policy.parse import read_policy
 from keygrove.policy.rules import access, document, effect, grants, mfa, names, operators
-from keygrove.policy.rules.document import MALFORMED, RULE_FAILED, UNCHECKED
+from keygrove.policy.rules.document import (
+    KEY_POLICY_BYTES,
+    MALFORMED,
+    RULE_FAILED,
+    UNCHECKED,
+    compact_size,
+    policy_size,
+)
 from keygrove.policy.rules.rule import Hit, Rule
 from keygrove.policy.rules.target import Target
 from keygrove.policy.unknown import OWN_ACCOUNT, is_unknown, readable, unknowns_in
@@ -24,6 +31,9 @@ RULES: Final = tuple(
         if isinstance(found, Rule)
     }.values()
 )
+
+#: Past this, only the size is reported: the other rules would take long over a policy that is of no use.
+_TOO_LARGE: Final = 4 * KEY_POLICY_BYTES
 
 Report = tuple[Rule, Hit]
 
@@ -45,6 +55,8 @@ def lint_policy(
     Other policies than key policies get the rules about spelling. With `has_unknowns`, the document may
     hold values marked by `policy.unknown`. A message about one statement begins with its label and a colon.
     """
+    if is_key_policy and (size is None or size > _TOO_LARGE) and compact_size(document) > _TOO_LARGE:
+        rules = [policy_size]
     policy, problems = read_policy(document)
     top = document if isinstance(document, Mapping) else {}
     items = top.get("Statement", [])

@@ -39,7 +39,7 @@ _UNWAIVABLE: Final = ("unreadable", "rule-failed")
 
 @dataclass(frozen=True)
 class Waiver:
-    """`file` is a pattern relative to the waivers file, `source`. `subject` and `statement` are patterns too."""
+    """`file`, `subject` and `statement` are patterns. `file` is relative to `source`, the waivers file."""
 
     rule: str
     file: str
@@ -152,7 +152,7 @@ def waive(findings: Iterable[Finding], waivers: Sequence[Waiver], today: date | 
 def stale_waivers(
     findings: Sequence[Finding], waivers: Iterable[Waiver], files: Sequence[str], today: date | None = None
 ) -> Iterator[Finding]:
-    """Waivers that are expired or unused. `files` are those linted: a waiver for another may yet be needed."""
+    """Those expired or unused. `files` are the files linted: a waiver for another may yet be needed."""
     for waiver in waivers:
         about = f"The waiver of {waiver.rule} for {waiver.file}"
         place = str(waiver.source), waiver.line

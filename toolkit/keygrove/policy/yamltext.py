@@ -36,10 +36,23 @@ def parse_yaml(text: str, name: str) -> YamlText:
         value = builder.document()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise UnreadableError(name, line, f"this is not valid YAML: {error.problem}.") from error
+        raise UnreadableError(
+            name, line, f"this is not valid YAML: {_cause(text, line) or error.problem}."
+        ) from error
     except yaml.YAMLError as error:
         raise UnreadableError(name, 1, "this is not valid YAML: it holds a control character.") from error
     return YamlText(value, tuple(builder.duplicates), builder.lines)
+
+
+def _cause(text: str, line: int) -> str | None:
+    """Names the slips that cannot be seen, or that come with pasting."""
+    written = "".join(text.split("\n")[max(line - 2, 0) : line])
+    slips = {
+        "```": "it is inside a Markdown fence",
+        "\u00a0": "it has a no-break space",
+        "\t": "it has a tab",
+    }
+    return next((cause for mark, cause in slips.items() if mark in written), None)
 
 
 def _line(event: yaml.Event) -> int:

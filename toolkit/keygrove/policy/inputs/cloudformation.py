@@ -5,9 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Final
 
 from keygrove.policy.inputs.found import Found, FoundPolicy, as_list, as_object
+from keygrove.policy.jsontext import Pointer
 from keygrove.policy.unknown import OWN_ACCOUNT, unknown
 
 _KEY_TYPES: Final = ("AWS::KMS::Key", "AWS::KMS::ReplicaKey")
@@ -36,10 +38,20 @@ def read(value: Any, account: str | None) -> list[Found] | None:
             if policy not in (None, _NO_VALUE):
                 document = _Resolver(names).resolve(policy)
                 owner = OWN_ACCOUNT if OWN_ACCOUNT in str(document) else None
-                found.append(
-                    FoundPolicy(("Resources", name, "Properties", "KeyPolicy"), document, name, owner)
-                )
+                pointer = ("Resources", name, "Properties", "KeyPolicy")
+                found.append(FoundPolicy(pointer, document, name, owner, partial(_written_at, policy)))
     return found
+
+
+def _written_at(value: Any, pointer: Pointer) -> Pointer:
+    """Leaving `AWS::NoValue` out of a list moves the items after it."""
+    if not pointer:
+        return ()
+    step = pointer[0]
+    if isinstance(value, list) and isinstance(step, int):
+        step = [index for index, item in enumerate(value) if item != _NO_VALUE][step]
+        return step, *_written_at(value[step], pointer[1:])
+    return step, *_written_at(as_object(value).get(str(step)), pointer[1:])
 
 
 def _is_function(value: Mapping[str, Any]) -> bool:
@@ -48,7 +60,7 @@ def _is_function(value: Mapping[str, Any]) -> bool:
 
 @dataclass(frozen=True)
 class _Resolver:
-    """Works out what the template alone decides. A parameter's default decides nothing: it can be overridden."""
+    """Works out what the template alone decides. A parameter's default can be overridden, so is not used."""
 
     names: Mapping[str, Any]
 

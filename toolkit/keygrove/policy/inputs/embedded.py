@@ -60,7 +60,7 @@ def lint_found(
         account=owner,
         file=file,
         subject=subject,
-        line_of=lambda pointer: line_of((*found.pointer, *pointer)),
+        line_of=lambda pointer: line_of((*found.pointer, *found.written_at(pointer))),
         size=size,
         # Only the readers of templates, plans and stacks mark values, and they all name their subject.
         has_unknowns=bool(subject),

@@ -158,7 +158,7 @@ def _find(value: Any, account: str | None) -> list[Found] | None:
 
 
 def _is_another_kind(found: Found) -> bool:
-    """Whether a policy that is a file of its own has no principal anywhere, or only other services' actions."""
+    """Whether a bare policy has no principal anywhere, or only other services' actions."""
     if not isinstance(found, FoundPolicy) or found.pointer:
         return False
     listed = as_object(found.document).get("Statement")

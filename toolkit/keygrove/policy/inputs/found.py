@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,8 @@ class FoundPolicy:
     document: Any
     subject: str = ""
     account: str | None = None
+    #: Where a part of `document` is written, relative to `pointer`, for a reader that has moved parts.
+    written_at: Callable[[Pointer], Pointer] = tuple
 
 
 @dataclass(frozen=True)

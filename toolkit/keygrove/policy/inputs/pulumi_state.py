@@ -18,8 +18,8 @@ from keygrove.policy.inputs.found import (
 from keygrove.policy.jsontext import Pointer, parse_json
 from keygrove.policy.unknown import unknown
 
-GRANT_TYPE: Final = "aws:kms/grant:Grant"
-POLICY_INPUT: Final = {
+_GRANT_TYPE: Final = "aws:kms/grant:Grant"
+_POLICY_INPUT: Final = {
     "aws:kms/key:Key": "policy",
     "aws:kms/keyPolicy:KeyPolicy": "policy",
     "aws:kms/externalKey:ExternalKey": "policy",
@@ -35,6 +35,10 @@ _UNKNOWN: Final = "04da6b54-80e4-46f7-96ec-b56ff0331ba9"
 _SIGNATURE: Final = "4dabf18193072939515e22adb298388d"
 _SECRET: Final = unknown("a secret")
 _GONE: Final = ("delete", "delete-replaced", "discard", "discard-replaced", "remove-pending-replace")
+
+
+def is_linted(kind: str) -> bool:
+    return kind == _GRANT_TYPE or kind in _POLICY_INPUT
 
 
 def read(value: Any) -> list[Found] | None:
@@ -62,7 +66,7 @@ def _deployment(pointer: Pointer, deployment: Mapping[str, Any]) -> list[Found]:
 
 def _state(pointer: Pointer, state: Mapping[str, Any]) -> Iterator[Found]:
     kind = str(state.get("type"))
-    if (kind == GRANT_TYPE or kind in POLICY_INPUT) and not state.get("delete"):
+    if is_linted(kind) and not state.get("delete"):
         name = str(state.get("urn", "")).rpartition("::")[2]
         arn = as_object(state.get("outputs")).get("arn")
         yield from read_resource(kind, name, as_object(state.get("inputs")), (*pointer, "inputs"), arn)
@@ -73,9 +77,9 @@ def read_resource(
 ) -> Iterator[Found]:
     values = _plain(inputs)
     owner = owner_of(arn, values.get("keyId"), values.get("primaryKeyArn"))
-    if kind in POLICY_INPUT and (policy := values.get(POLICY_INPUT[kind])):
-        yield FoundPolicy((*pointer, POLICY_INPUT[kind]), policy, name, owner)
-    elif kind == GRANT_TYPE:
+    if kind in _POLICY_INPUT and (policy := values.get(_POLICY_INPUT[kind])):
+        yield FoundPolicy((*pointer, _POLICY_INPUT[kind]), policy, name, owner)
+    elif kind == _GRANT_TYPE:
         constraints = as_object(next(iter(as_list(values.get("constraints"))), None))
         grant = grant_from(
             values.get("granteePrincipal"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from functools import cache
@@ -34,14 +35,17 @@ from keygrove.policy.rules.target import (
 )
 from keygrove.policy.words import listed
 
+#: The Id of the policies that AWS writes for its own keys, such as auto-ebs-2.
+_AWS_MANAGED = re.compile(r"auto-[\w-]+-\d+")
 _SOURCE_KEYS: Final = ("aws:source", CONTEXT, "kms:calleraccount")
 
 
 @rule("public", "error", "The key is open to every AWS account", f"{KMS_GUIDE}key-policy-overview.html")
 def public(target: Target) -> Iterator[Hit]:
-    """An Allow for `*`, or with `NotPrincipal`, admits a caller whose account, organization and network the policy
-    never names, and no Deny stops it. A caller chooses its own tags, role name, encryption context, region and
-    service, so conditions on those limit nobody. Neither does one that passes when its key is absent."""
+    """An Allow for `*`, or with `NotPrincipal`, admits a caller whose account, organization and network the
+    policy never names, and no Deny stops it. A caller chooses its own tags, role name, encryption context,
+    region and service, so conditions on those limit nobody. Neither does one that passes when its key is
+    absent."""
     for allow in target.allows:
         if not names_everyone(allow.statement):
             continue
@@ -59,28 +63,27 @@ def public(target: Target) -> Iterator[Hit]:
             allow.statement,
             principal_at(allow.statement),
             message if settled else f"{message} A statement that could not be checked may prevent it.",
-            "Name the principals, or require kms:CallerAccount or aws:PrincipalOrgID with plain StringEquals.",
+            "Name the principals, or require kms:CallerAccount or aws:PrincipalOrgID with plain "
+            "StringEquals.",
             None if settled else "warning",
         )
 
 
 @rule("lockout", "error", "Nobody can change the policy again", f"{KMS_GUIDE}key-policy-default.html")
 def lockout(target: Target) -> Iterator[Hit]:
-    """No role or user of the key's account can call `kms:PutKeyPolicy`: none is allowed to, a Deny stops them all, or
-    a condition asks for something that the call never carries. Services and other accounts do not count."""
+    """No role or user of the key's account can call `kms:PutKeyPolicy`: none is allowed to, a Deny stops them
+    all, or a condition asks for something that the call never carries. Services and other accounts do not
+    count."""
     if not target.is_settled(PUT_KEY_POLICY):
         return
     allows = [allow for allow in target.allows if PUT_KEY_POLICY in allow.actions]
-    candidates = [
-        (allow, actor.knowing(DIRECT)) for allow in allows for actor in _administrators(target, allow)
-    ]
+    candidates = [(allow, actor) for allow in allows for actor in _administrators(target, allow)]
+    now = _from_now() if any(clause.key and clause.key.type == "Date" for clause in target.clauses) else ()
 
     def admitted(denies: tuple[Entry, ...]) -> bool:
-        now = (
-            _from_now() if any(clause.key and clause.key.type == "Date" for clause in target.clauses) else ()
-        )
         return any(
-            is_allowed(target, a, actor, PUT_KEY_POLICY, denies=denies, where=now) for a, actor in candidates
+            is_allowed(target, allow, actor.knowing(DIRECT), PUT_KEY_POLICY, denies=denies, where=now)
+            for allow, actor in candidates
         )
 
     if admitted(target.denies):
@@ -88,8 +91,14 @@ def lockout(target: Target) -> Iterator[Hit]:
     outcome = (
         "That is a lockout: KMS refuses the policy or, if its check is bypassed, only AWS Support can help."
     )
-    fix = "Allow kms:PutKeyPolicy, with no condition that it cannot meet, to an administrator in the key's account."
-    if admitted(()):
+    fix = (
+        "Allow kms:PutKeyPolicy, with no condition that it cannot meet, to an administrator in the key's "
+        "account."
+    )
+    if _AWS_MANAGED.fullmatch(str(target.document.get("Id"))):
+        message = "This is the policy of an AWS managed key. On a key of your own it would be a lockout."
+        yield Hit(None, ("Id",), message, fix, "warning")
+    elif admitted(()):
         deny = next(
             deny for count, deny in enumerate(target.denies, 1) if not admitted(target.denies[:count])
         )
@@ -106,7 +115,7 @@ def lockout(target: Target) -> Iterator[Hit]:
 
 
 def _administrators(target: Target, allow: Entry) -> Iterator[Actor]:
-    for actor in actors_of(allow.statement):
+    for actor in actors_of(allow.statement, target.denies):
         if actor is ANYONE:
             yield member_of(target.owner) if target.owner else ANY_IDENTITY
         # Only its service can assume a service-linked role.
@@ -129,8 +138,9 @@ def _from_now() -> Conjunction:
     f"{KMS_GUIDE}key-policy-modifying-external-accounts.html",
 )
 def foreign_admin(target: Target) -> Iterator[Hit]:
-    """KMS refuses administrative calls from other accounts, so the permission is dead and misleads its readers. It
-    is a warning where the dead actions only read, and the statement gives something that works."""
+    """KMS refuses administrative calls from other accounts, so the permission is dead and misleads its
+    readers. It is a warning where the dead actions only read, and the statement gives something that works.
+    """
     rivals = target.administering_accounts if target.account is None else ()
     owner = target.owner or (rivals[0] if len(rivals) > 1 else None)
     for allow in target.allows if owner else ():
@@ -144,8 +154,8 @@ def foreign_admin(target: Target) -> Iterator[Hit]:
                 yield Hit(
                     allow.statement,
                     action_at(allow.statement),
-                    f"Administration ({administers}) is given to {whose}. KMS refuses it to a foreign account, so "
-                    "the permission is dead and misleading.",
+                    f"Administration ({administers}) is given to {whose}. KMS refuses it to a foreign "
+                    "account, so the permission is dead and misleading.",
                     "Give other accounts only cryptographic actions, DescribeKey and grants.",
                 )
             elif reads := _reached(target, allow, account, dead):
@@ -172,8 +182,8 @@ def _reached(target: Target, allow: Entry, account: str, actions: frozenset[str]
     f"{IAM_GUIDE}confused-deputy.html",
 )
 def service_without_source(target: Target) -> Iterator[Hit]:
-    """Without a source or context condition, a stranger may be able to have the service use the key. Some services
-    support no such condition, as with EventBridge publishing to a topic."""
+    """Without a source or context condition, a stranger may be able to have the service use the key. Some
+    services support no such condition, as with EventBridge publishing to a topic."""
     for statement in (allow.statement for allow in target.allows if not allow.statement.not_principal):
         services = [
             principal.value for principal in statement.principals or () if principal.kind == "Service"

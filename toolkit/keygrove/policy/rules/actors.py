@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from typing import Final
+from functools import lru_cache
+from types import MappingProxyType
+from typing import Final, NamedTuple
 
 from keygrove.policy.conditions import Facts, network
 from keygrove.policy.facts import caller_facts
 from keygrove.policy.model import Condition, Statement
 from keygrove.policy.principals import Caller, Reach, account_named, find_caller, reach
-from keygrove.policy.rules.target import Clause, Target, account_of, names_everyone
+from keygrove.policy.rules.target import Clause, Entry, Target, account_of, names_everyone
 from keygrove.policy.unknown import is_unknown
 
 #: Conditions that must all hold.
@@ -34,6 +35,12 @@ DIRECT: Final[Facts] = {
     **dict.fromkeys(("kms:viaservice", "aws:sourcearn", "aws:sourceaccount", "aws:sourceowner"), ()),
     **dict.fromkeys(("aws:sourceorgid", "aws:sourceorgpaths"), ()),
 }
+
+_IS_AN_IDENTITY: Final = Condition(
+    "ArnLike",
+    "aws:PrincipalArn",
+    ("arn:*:iam::*:role/*", "arn:*:iam::*:user/*", "arn:*:iam::*:root", "arn:*:sts::*:federated-user/*"),
+)
 
 _ACCOUNT: Final = r"[0-9]{12}"
 _ARN: Final = rf":{_ACCOUNT}(:|\*|$)|^arn:[^:]*:s3:::[^*?/]+(/|$)"
@@ -62,19 +69,18 @@ _KEY_VARIABLE = re.compile(r"\$\{aws:Resource(Account|OrgID)\}", re.IGNORECASE)
 _VARIABLE = re.compile(r"\$\{[^}]*\}")
 
 
-@dataclass(frozen=True)
-class Actor:
+class Actor(NamedTuple):
     """One `caller`; or some principal of `account`; or, with neither, one that no statement names."""
 
     name: str
     caller: Caller | None = None
     account: str | None = None
-    facts: Facts = field(default_factory=dict)
+    facts: Facts = MappingProxyType({})
     where: Conjunction = ()
     unless: tuple[Conjunction, ...] = ()
 
     def knowing(self, facts: Facts) -> Actor:
-        return replace(self, facts={**self.facts, **facts})
+        return self._replace(facts={**self.facts, **facts})
 
     def admission(self, statement: Statement) -> Conjunction | None:
         """What it takes for the statement's Principal element to mean this actor; None if it cannot."""
@@ -97,15 +103,17 @@ ANYONE: Final = Actor("anyone")
 ANY_IDENTITY: Final = Actor("anyone", facts=_NOT_A_SERVICE)
 
 
+@lru_cache(maxsize=1024)
 def member_of(account: str) -> Actor:
     return Actor(
         f"account {account}",
         account=account,
         facts={**_NOT_A_SERVICE, "aws:principalaccount": (account,), "kms:calleraccount": (account,)},
-        where=(Condition("ArnLike", "aws:PrincipalArn", (f"arn:*:*::{account}:*",)),),
+        where=(Condition("ArnLike", "aws:PrincipalArn", (f"arn:*:*::{account}:*",)), _IS_AN_IDENTITY),
     )
 
 
+@lru_cache(maxsize=1024)
 def actor_for(caller: Caller) -> Actor:
     if caller.account is None:
         return Actor(caller.name, caller, facts=_OF_A_SERVICE)
@@ -115,12 +123,18 @@ def actor_for(caller: Caller) -> Actor:
     return Actor(caller.name, caller, caller.account, {**facts, **_NOT_A_SERVICE})
 
 
-def actors_of(statement: Statement) -> Iterator[Actor]:
-    """Those whom a statement is about. A principal that is invalid or unknown is nobody."""
+def actors_of(statement: Statement, denies: Iterable[Entry] = ()) -> Iterator[Actor]:
+    """Those whom a statement is about. For `*`, that includes whoever a NotPrincipal of `denies` spares."""
     if names_everyone(statement):
         yield ANYONE
-        return
-    for principal in () if statement.not_principal else statement.principals or ():
+        yield from (actor for deny, _ in denies if deny.not_principal for actor in _listed_in(deny))
+    elif not statement.not_principal:
+        yield from _listed_in(statement)
+
+
+def _listed_in(statement: Statement) -> Iterator[Actor]:
+    """A principal that is invalid, or not known until deploy, is nobody."""
+    for principal in statement.principals or ():
         if account := account_named(principal):
             yield member_of(account)
         elif (caller := find_caller(principal.value)) and (caller.account is None) == (

@@ -100,7 +100,7 @@ def variable_no_version(target: Target) -> Iterator[Hit]:
 
 
 @rule("size", "error", "The policy is larger than KMS allows", f"{KMS_GUIDE}resource-limits.html")
-def size(target: Target) -> Iterator[Hit]:
+def policy_size(target: Target) -> Iterator[Hit]:
     """A key policy may have 32,768 bytes. One that fits only without its white space gets a warning."""
     if target.size is not None and target.size <= KEY_POLICY_BYTES:
         return
@@ -109,15 +109,16 @@ def size(target: Target) -> Iterator[Hit]:
         yield Hit(
             None,
             (),
-            f"The policy's size is {compact:,} bytes, over the limit of {KEY_POLICY_BYTES:,}, so KMS refuses it.",
+            f"The policy's size is {compact:,} bytes, over the limit of {KEY_POLICY_BYTES:,}, so KMS "
+            "refuses it.",
             "Merge statements, or replace long lists of principals with a condition or with grants.",
         )
     elif target.size is not None:
         yield Hit(
             None,
             (),
-            f"The policy's size as written is {target.size:,} bytes, over the limit of {KEY_POLICY_BYTES:,}, so "
-            "KMS may refuse it.",
+            f"The policy's size as written is {target.size:,} bytes, over the limit of "
+            f"{KEY_POLICY_BYTES:,}, so KMS may refuse it.",
             f"Send it without white space, which leaves {compact:,} bytes.",
             "warning",
         )

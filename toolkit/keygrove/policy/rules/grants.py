@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Final
 
@@ -47,17 +47,27 @@ _WITHHELD: Final = {
 
 @rule("foreign-create-grant", "error", "CreateGrant escapes a limit set in the same policy", _GRANTS)
 def foreign_create_grant(target: Target) -> Iterator[Hit]:
-    """A principal whose use of the key is limited can grant itself the same use without the limit. This holds in the key's
-    own account too, except for those who may change the policy anyway. Grants that only AWS services can make,
-    and those that a Deny would stop, escape nothing."""
+    """A principal whose use of the key is limited can grant itself the same use without the limit. This holds
+    in the key's own account too, except for those who may change the policy anyway. Grants that only AWS
+    services can make, and those that a Deny would stop, escape nothing."""
     creators = [allow for allow in target.allows if CREATE_GRANT in allow.actions]
     users = [entry for entry in target.entries if not entry.actions.isdisjoint(CRYPTOGRAPHIC)]
     for allow in creators:
-        if allow.actions >= CRYPTOGRAPHIC or not target.is_known(allow):
-            if not any(deny in users for deny in target.denies):
-                continue
-        if hit := _escape(target, allow, users):
+        # A statement that gives every use itself has nothing to escape but a Deny.
+        has_limits = not allow.actions >= CRYPTOGRAPHIC or any(deny in users for deny in target.denies)
+        if (
+            has_limits
+            and target.is_known(allow)
+            and not _administers(target, allow)
+            and (hit := _escape(target, allow, users))
+        ):
             yield hit
+
+
+def _administers(target: Target, allow: Entry) -> bool:
+    """Whether all whom it lets create grants may also change the policy."""
+    at_home = set(accounts_admitted(allow.statement)) == {target.owner}
+    return at_home and PUT_KEY_POLICY in allow.actions and not allow.statement.conditions
 
 
 def _escape(target: Target, allow: Entry, users: list[Entry]) -> Hit | None:
@@ -65,39 +75,51 @@ def _escape(target: Target, allow: Entry, users: list[Entry]) -> Hit | None:
     for actor in actors:
         if (actor.account is None and actor is not ANYONE) or actor.admission(allow.statement) is None:
             continue
-        actor = (ANY_IDENTITY if actor is ANYONE else actor).knowing(_ON_ITS_OWN)
         foreign = target.owner is not None and actor.account not in (None, target.owner)
-        # At home, what the policy leaves to the account's IAM policies is not known to reach this caller.
-        own = [
-            entry
-            for entry in target.allows
-            if foreign or not actor.caller or reach(entry.statement, actor.caller) is Reach.DIRECT
-        ]
-        exempt = [_BY_A_SERVICE, *([] if foreign else applying(target, own, actor, PUT_KEY_POLICY))]
-        if allow not in own or not is_allowed(target, allow, actor, CREATE_GRANT, unless=exempt):
+        given = [entry for entry in target.allows if _gives_to(entry, actor, foreign)]
+        limits = list(_limits(target, given, foreign))
+        if not limits or allow not in given:
             continue
-        given = [entry for entry in own if actor.admission(entry.statement) is not None]
-        for action, limit, severity in _limits(given, foreign):
+        actor = (ANY_IDENTITY if actor is ANYONE else actor).knowing(_ON_ITS_OWN)
+        exempt = [_BY_A_SERVICE, *([] if foreign else applying(target, given, actor, PUT_KEY_POLICY))]
+        if not is_allowed(target, allow, actor, CREATE_GRANT, unless=exempt):
+            continue
+        for action, limit, severity in limits:
             if target.is_settled(action) and _grants_more(target, allow, actor, action, given, exempt):
                 return Hit(
                     allow.statement,
                     action_at(allow.statement),
-                    f"With CreateGrant, {actor.name} can grant itself {catalog.spelled(action)} and so escape {limit}.",
-                    "Repeat the limit here and bound kms:GrantOperations, or require kms:GrantIsForAWSResource.",
+                    f"With CreateGrant, {actor.name} can grant itself {catalog.spelled(action)} and so "
+                    f"escape {limit}.",
+                    "Repeat the limit here and bound kms:GrantOperations, or require "
+                    "kms:GrantIsForAWSResource.",
                     severity,
                 )
     return None
 
 
-def _limits(given: list[Entry], foreign: bool) -> Iterator[tuple[str, str, Severity | None]]:
+def _gives_to(allow: Entry, actor: Actor, foreign: bool) -> bool:
+    """At home, what is left to the account's IAM policies is not known to reach any one role."""
+    if actor.caller and not foreign:
+        return reach(allow.statement, actor.caller) is Reach.DIRECT
+    return actor.admission(allow.statement) is not None
+
+
+def _limits(target: Target, given: list[Entry], foreign: bool) -> Iterator[tuple[str, str, Severity | None]]:
     """The actions in which the policy may be holding a caller back."""
-    held = frozenset[str]().union(*(entry.actions for entry in given))
-    for action in sorted(held & CRYPTOGRAPHIC):
+    held = _actions(given)
+    free = _actions(entry for entry in given if not entry.statement.conditions)
+    named_in_a_deny = _actions(deny for deny in target.denies if not names_everyone(deny.statement))
+    for action in sorted((held & CRYPTOGRAPHIC) - (free - named_in_a_deny)):
         limiting = [e.statement.label for e in given if action in e.actions and e.statement.conditions]
         yield action, f"the conditions of {listed(limiting)}" if limiting else "a Deny that names it", None
     for action, (lesser, greater) in _WITHHELD.items():
         if held & lesser and not held & greater:
             yield action, "the limit on its actions", None if foreign else "warning"
+
+
+def _actions(entries: Iterable[Entry]) -> frozenset[str]:
+    return frozenset[str]().union(*(entry.actions for entry in entries))
 
 
 def _grants_more(
@@ -138,17 +160,18 @@ def _binding(entry: Entry) -> Entry:
 
 @rule("unconstrained-grant", "warning", "Another account has, or may create, a grant without limits", _GRANTS)
 def unconstrained_grant(target: Target) -> Iterator[Hit]:
-    """With CreateGrant and no condition, it can pass any use of the key to anyone. A grant with no constraint covers
-    every ciphertext under the key."""
+    """With CreateGrant and no condition, it can pass any use of the key to anyone. A grant with no constraint
+    covers every ciphertext under the key."""
     for statement, actions in target.allows:
-        if CREATE_GRANT in actions and not statement.conditions and target.owner:
-            if others := [account for account in accounts_admitted(statement) if account != target.owner]:
-                yield Hit(
-                    statement,
-                    action_at(statement),
-                    f"Account {listed(dict.fromkeys(others))} may pass any use of the key to anyone.",
-                    "Add kms:GrantIsForAWSResource, or kms:GranteePrincipal with kms:GrantOperations.",
-                )
+        if CREATE_GRANT not in actions or statement.conditions or not target.owner:
+            continue
+        if others := [account for account in accounts_admitted(statement) if account != target.owner]:
+            yield Hit(
+                statement,
+                action_at(statement),
+                f"Account {listed(dict.fromkeys(others))} may pass any use of the key to anyone.",
+                "Add kms:GrantIsForAWSResource, or kms:GranteePrincipal with kms:GrantOperations.",
+            )
 
 
 def check_grant(grant: Grant, owner: str | None) -> Iterator[tuple[Rule, Severity, str, str]]:

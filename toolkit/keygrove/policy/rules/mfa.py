@@ -38,8 +38,8 @@ def _favours(entry: Entry, facts: Facts) -> bool:
     f"{IAM_GUIDE}reference_policies_condition-keys.html",
 )
 def mfa_bool(target: Target) -> Iterator[Hit]:
-    """Requests signed with long-term access keys have no MFA keys. So an Allow with `IfExists` admits them, and a Deny
-    without it misses them. It is sound if another statement closes the gap."""
+    """Requests signed with long-term access keys have no MFA keys. So an Allow with `IfExists` admits them,
+    and a Deny without it misses them. It is sound if another statement closes the gap."""
     for entry in target.entries:
         if not (tests := _tests(entry)) or not _favours(entry, _WITH_MFA):
             continue
@@ -76,13 +76,15 @@ def _gets_through(target: Target, entry: Entry, facts: Facts) -> bool:
     f"{IAM_GUIDE}id_credentials_mfa_configure-api-require.html",
 )
 def mfa_on_role(target: Target) -> Iterator[Hit]:
-    """AWS says that a role's credentials carry no MFA data for later calls, and federation never supplies any."""
+    """AWS says that a role's credentials carry no MFA data for later calls, and federation never supplies
+    any."""
     for allow in target.allows:
-        if (tests := _tests(allow)) and not any(_favours(allow, facts) for facts in _WITHOUT_MFA.values()):
-            if any(":role/" in principal.value for principal in allow.statement.principals or ()):
-                yield Hit(
-                    allow.statement,
-                    condition_at(tests[0]),
-                    "A role's session may carry no MFA data, in which case this never applies to it.",
-                    "Require MFA in the role's trust policy, or at the identity provider.",
-                )
+        if not (tests := _tests(allow)) or any(_favours(allow, facts) for facts in _WITHOUT_MFA.values()):
+            continue
+        if any(":role/" in principal.value for principal in allow.statement.principals or ()):
+            yield Hit(
+                allow.statement,
+                condition_at(tests[0]),
+                "A role's session may carry no MFA data, in which case this never applies to it.",
+                "Require MFA in the role's trust policy, or at the identity provider.",
+            )

@@ -46,8 +46,8 @@ def _suggestion(word: str, known: list[str], otherwise: str) -> str:
 
 @rule("unknown-action", "error", "An action does not exist", _REFERENCE, any_policy=True)
 def unknown_action(target: Target) -> Iterator[Hit]:
-    """The action is misspelt, is a wildcard that matches nothing, or belongs to another service. An Allow of it
-    gives nothing, and a Deny of it stops nothing."""
+    """The action is misspelt, is a wildcard that matches nothing, or belongs to another service. An Allow of
+    it gives nothing, and a Deny of it stops nothing."""
     for statement in target.policy.statements:
         for index, fault in _action_faults(statement.actions or (), target.is_key_policy):
             yield Hit(statement, action_at(statement, index), *fault)
@@ -172,10 +172,15 @@ def grant_operations(target: Target) -> Iterator[Hit]:
             if not test.variables and not any(map(test.matches, operation_names())):
                 message = f"{value!r} is not a grant operation, so kms:GrantOperations never holds it."
                 yield Hit(clause.statement, clause.at, message, operation_fix(value))
-        if how.quantifier == "ForAnyValue" and not how.negated and clause.statement.effect == "Allow":
-            if sum(c.key.lower() == clause.name for c in clause.statement.conditions) == 1:
-                message = "A grant that has one of these operations may have any others with it."
-                yield Hit(clause.statement, clause.at, message, "Use ForAllValues to limit them.", "warning")
+        alone = sum(c.key.lower() == clause.name for c in clause.statement.conditions) == 1
+        if (
+            alone
+            and how.quantifier == "ForAnyValue"
+            and not how.negated
+            and clause.statement.effect == "Allow"
+        ):
+            message = "A grant that has one of these operations may have any others with it."
+            yield Hit(clause.statement, clause.at, message, "Use ForAllValues to limit them.", "warning")
 
 
 def operation_names() -> list[str]:
@@ -197,8 +202,8 @@ def operation_fix(value: str) -> str:
     any_policy=True,
 )
 def invalid_principal(target: Target) -> Iterator[Hit]:
-    """KMS refuses a statement without a principal, and groups, partial wildcards and malformed ARNs. An id that
-    begins with `AROA` or `AIDA` is what a deleted role or user leaves behind."""
+    """KMS refuses a statement without a principal, and groups, partial wildcards and malformed ARNs. An id
+    that begins with `AROA` or `AIDA` is what a deleted role or user leaves behind."""
     for statement in target.statements:
         if statement.principals is None and target.is_key_policy:
             message = "There is no Principal, which is invalid in a key policy: the statement has no effect."
@@ -218,8 +223,8 @@ def principal_fault(principal: Principal) -> Fault | None:
     kind, name = principal.kind, principal.value
     if is_orphan(name):
         return (
-            f"{name} is an orphaned, invalid principal: its role or user was deleted, and a new one of the same "
-            "name gets nothing.",
+            f"{name} is an orphaned, invalid principal: its role or user was deleted, and a new one of the "
+            "same name gets nothing.",
             "Remove it, or write the ARN again once the principal exists.",
         )
     fault = _why_invalid(kind, name)
@@ -269,7 +274,7 @@ def _why_invalid(kind: str, name: str) -> Fault | None:
     f"{IAM_GUIDE}reference_policies_elements_notprincipal.html",
 )
 def not_principal(target: Target) -> Iterator[Hit]:
-    """It can also deny those that it lists: a role's sessions, and any principal with a permissions boundary."""
+    """It can also deny those that it lists: a role's sessions, and anyone with a permissions boundary."""
     for statement in target.statements:
         if statement.not_principal and statement.effect == "Deny":
             yield Hit(

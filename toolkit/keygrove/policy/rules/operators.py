@@ -11,7 +11,7 @@ from keygrove.policy.facts import CONTEXT, CONTEXT_KEYS
 from keygrove.policy.model import Severity
 from keygrove.policy.patterns import Wild, glob_matches, parse_pattern
 from keygrove.policy.rules.rule import IAM_GUIDE, KMS_GUIDE, Hit, rule
-from keygrove.policy.rules.target import Clause, Target
+from keygrove.policy.rules.target import Clause, Target, names_everyone
 
 _OPERATORS: Final = f"{IAM_GUIDE}reference_policies_elements_condition_operators.html"
 _KMS_KEYS: Final = f"{KMS_GUIDE}conditions-kms.html"
@@ -53,7 +53,7 @@ def _known(target: Target) -> Iterator[tuple[Clause, Operator]]:
     any_policy=True,
 )
 def multivalued_no_set_operator(target: Target) -> Iterator[Hit]:
-    """A request can hold several values for the key, and AWS does not define what a plain operator then does."""
+    """A request can hold several values for the key, and a plain operator's result is then undefined."""
     for clause, how in _known(target):
         if clause.key and clause.key.multivalued and how.quantifier is None and how.family != "Null":
             operator = clause.condition.operator
@@ -61,7 +61,8 @@ def multivalued_no_set_operator(target: Target) -> Iterator[Hit]:
                 clause.statement,
                 clause.at,
                 f"{clause.condition.key} is multivalued, so without a set operator the result is undefined.",
-                f"Write ForAnyValue:{operator} (at least one value passes) or ForAllValues:{operator} (all do).",
+                f"Write ForAnyValue:{operator} (at least one value passes) or ForAllValues:{operator} (all "
+                "do).",
             )
 
 
@@ -73,9 +74,9 @@ def multivalued_no_set_operator(target: Target) -> Iterator[Hit]:
     any_policy=True,
 )
 def set_operator_single_valued(target: Target) -> Iterator[Hit]:
-    """`ForAllValues` passes and `ForAnyValue` fails when the key is absent. That is an error where it reverses
-    what the plain operator would do, and a warning where it changes nothing. KMS always refuses `ForAllValues`
-    on a context pair or a request tag."""
+    """`ForAllValues` passes and `ForAnyValue` fails when the key is absent. That is an error where it
+    reverses what the plain operator would do, and a warning where it changes nothing. KMS always refuses
+    `ForAllValues` on a context pair or a request tag."""
     for clause, how in _known(target):
         if how.quantifier is None or (clause.key and clause.key.multivalued):
             continue
@@ -101,7 +102,8 @@ def set_operator_single_valued(target: Target) -> Iterator[Hit]:
 
 def _may_be_absent(clause: Clause, target: Target) -> bool:
     """Whether the key can be absent from a request that passes the statement's other conditions."""
-    if clause.name in _ALWAYS_PRESENT:
+    admits_services = clause.statement.effect == "Allow" and names_everyone(clause.statement)
+    if clause.name in _ALWAYS_PRESENT and not (admits_services and clause.name == "aws:principalarn"):
         return False
     return not any(
         other.name == clause.name
@@ -114,7 +116,8 @@ def _may_be_absent(clause: Clause, target: Target) -> bool:
 
 @rule("passes-when-absent", "warning", "An Allow passes with no encryption context", _KMS_KEYS)
 def passes_when_absent(target: Target) -> Iterator[Hit]:
-    """`ForAllValues` on `kms:EncryptionContextKeys` limits the names that a context may have, but requires none."""
+    """`ForAllValues` on `kms:EncryptionContextKeys` limits the names that a context may have, but requires
+    none."""
     for clause, how in _known(target):
         if clause.name == CONTEXT_KEYS and how.quantifier == "ForAllValues" and not how.negated:
             tests = [
@@ -131,8 +134,8 @@ def passes_when_absent(target: Target) -> Iterator[Hit]:
 
 @rule("literal-wildcard", "error", "A wildcard is taken literally", _OPERATORS, any_policy=True)
 def literal_wildcard(target: Target) -> Iterator[Hit]:
-    """`*` and `?` are wildcards only under `StringLike` and the ARN operators, and never in a key's name. Where
-    the character itself is meant, write `${*}` or `${?}`."""
+    """`*` and `?` are wildcards only under `StringLike` and the ARN operators, and never in a key's name.
+    Where the character itself is meant, write `${*}` or `${?}`."""
     for clause, how in _known(target):
         if "*" in clause.name:
             message = f"The wildcard in {clause.condition.key} is literal: a key's name is never a pattern."
@@ -147,7 +150,8 @@ def literal_wildcard(target: Target) -> Iterator[Hit]:
                 yield Hit(
                     clause.statement,
                     clause.at,
-                    f"The wildcard in {value!r} is literal under {operator}, so it matches only that very text.",
+                    f"The wildcard in {value!r} is literal under {operator}, so it matches only that very "
+                    "text.",
                     f"Write {re.sub('Equals(IgnoreCase)?', 'Like', operator)}.",
                 )
 
@@ -164,8 +168,8 @@ def _has_wildcard(value: str) -> bool:
     "wrong-operator-type", "error", "An operator does not suit its key or value", _OPERATORS, any_policy=True
 )
 def wrong_operator_type(target: Target) -> Iterator[Hit]:
-    """The comparison can never match, as with `Bool` on a string or `StringEquals` on an address range. One that
-    happens to work, such as `StringEquals` with `"true"`, gets a warning."""
+    """The comparison can never match, as with `Bool` on a string or `StringEquals` on an address range. One
+    that happens to work, such as `StringEquals` with `"true"`, gets a warning."""
     for clause, how in _known(target):
         operator, kind = clause.condition.operator, clause.key.type if clause.key else "String"
         if severity := _mismatch(clause, how, kind):
@@ -173,14 +177,18 @@ def wrong_operator_type(target: Target) -> Iterator[Hit]:
             yield Hit(
                 clause.statement,
                 clause.at,
-                f"{operator} is the wrong type of operator for the {kind} key {clause.condition.key}, and {outcome}.",
+                f"{operator} is the wrong type of operator for the {kind} key {clause.condition.key}, and "
+                f"{outcome}.",
                 f"Use {_OPERATOR_FOR[kind]}.",
                 severity,
             )
         if severity != "error":
             for value in clause.values:
                 if wanted := _wanted_instead(how, value):
-                    message = f"{value!r} is the wrong type of value for the operator {operator}, and never matches."
+                    message = (
+                        f"{value!r} is the wrong type of value for the operator {operator}, and never "
+                        "matches."
+                    )
                     yield Hit(clause.statement, clause.at, message, f"Give {wanted}, or change the operator.")
 
 
@@ -226,8 +234,8 @@ def _wanted_instead(how: Operator, value: str) -> str | None:
     any_policy=True,
 )
 def principalarn_sts(target: Target) -> Iterator[Hit]:
-    """For an assumed role the key holds the role's IAM ARN. An Allow for the session never applies, and a Deny
-    that exempts the session exempts nobody. It is a warning if the role is listed as well."""
+    """For an assumed role the key holds the role's IAM ARN. An Allow for the session never applies, and a
+    Deny that exempts the session exempts nobody. It is a warning if the role is listed as well."""
     for clause, _ in _known(target):
         for value in clause.condition.values if clause.name == "aws:principalarn" else ():
             if session := _SESSION.search(value):
@@ -235,7 +243,8 @@ def principalarn_sts(target: Target) -> Iterator[Hit]:
                 yield Hit(
                     clause.statement,
                     clause.at,
-                    f"aws:PrincipalArn holds a role's ARN, never an STS session ARN, so {value!r} matches nobody.",
+                    f"aws:PrincipalArn holds a role's ARN, never an STS session ARN, so {value!r} matches "
+                    "nobody.",
                     f"Write {role}, with the role's path if it has one.",
                     "warning" if role in clause.condition.values else None,
                 )
@@ -271,8 +280,8 @@ _FORMS: Final[dict[str, tuple[str, str, Severity]]] = {
     any_policy=True,
 )
 def impossible_value(target: Target) -> Iterator[Hit]:
-    """An account id that is not 12 digits, for one. `kms:ViaService` without a region gets a warning, and so does a
-    private range under `aws:SourceIp`, which holds public addresses only."""
+    """An account id that is not 12 digits, for one. `kms:ViaService` without a region gets a warning, and so
+    does a private range under `aws:SourceIp`, which holds public addresses only."""
     for clause, how in _known(target):
         for value in clause.values:
             if (

@@ -119,4 +119,10 @@ def _guess(where: Conjunction, unless: tuple[Conjunction, ...]) -> Facts:
         if condition.operator == "Null" and condition.values == ("false",):
             facts.setdefault(condition.key.lower(), ("?",))
     names = {c.key.lower(): c.key[len(CONTEXT) :] for c, _ in wanted if c.key.lower().startswith(CONTEXT)}
-    return facts | {CONTEXT_KEYS: tuple(name for key, name in names.items() if key in facts)}
+    return {
+        "aws:securetransport": ("true",),
+        **dict.fromkeys(("aws:currenttime", "aws:epochtime"), ("0",)),
+        **facts,
+        "aws:viaawsservice": ("true" if "kms:viaservice" in facts else "false",),
+        CONTEXT_KEYS: tuple(name for key, name in names.items() if key in facts),
+    }

@@ -125,9 +125,11 @@ class Target:
 
     def _may_be_the_key(self, resource: str) -> bool:
         parts = resource.split(":", 5)
-        if is_unknown(resource) or (resource.endswith("*") and len(parts) < 6):
-            return is_unknown(resource) or glob_matches(parts[2] if len(parts) > 2 else "*", "kms")
-        if len(parts) < 6 or parts[0] != "arn" or not glob_matches(parts[2], "kms"):
+        if is_unknown(resource):
+            return True
+        if len(parts) < 6:  # A last wildcard stands for the parts that are left out.
+            return resource.endswith("*") and all(map(glob_matches, parts, ("arn", "aws", "kms")))
+        if parts[0] != "arn" or not glob_matches(parts[2], "kms"):
             return False
         elsewhere = self.account not in (None, OWN_ACCOUNT) and not glob_matches(parts[4], str(self.account))
         return not elsewhere and parts[5].startswith(("key/", "key*", "*"))
@@ -135,10 +137,10 @@ class Target:
     def is_settled(self, action: str, effect: str | None = None) -> bool:
         """Whether every statement that may bear on the action is wholly known."""
         return not self.broken and not any(
-            statement.index in self.unknown
-            and effect in (None, statement.effect)
+            effect in (None, statement.effect)
             and (action in key_actions_of(statement) or any(map(is_unknown, statement.actions or ())))
             for statement in self.statements
+            if statement.index in self.unknown
         )
 
     @cached_property
@@ -182,8 +184,10 @@ def _key_actions(patterns: tuple[str, ...] | None, negated: bool) -> frozenset[s
 
 def names_everyone(statement: Statement) -> bool:
     """Whether its Principal or NotPrincipal takes in callers whom it does not name."""
-    starred = any(p.value == "*" and p.kind == "AWS" for p in statement.principals or ())
-    return starred != statement.not_principal
+    for principal in statement.principals or ():
+        if principal.value == "*" and principal.kind == "AWS":
+            return not statement.not_principal
+    return statement.not_principal
 
 
 def account_of(principal: Principal) -> str | None:

@@ -1,0 +1,115 @@
+"""Whole-process time of `keygrove lint` beside parliament's, on the same files.
+
+Needs keygrove, and parliament (with setuptools<80) on PATH or given as --parliament. The files are the
+sample policies, faulty and sound, each with its own accounts, roles and values. For the hierarchy,
+parliament gets one such policy for each tenant, though they are smaller than a tenant key's. Contenders take
+turns, and each keeps its median round. Exits 1 if a target is missed.
+"""
+
+import argparse
+import itertools
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+TESTS = Path(__file__).parents[1] / "tests"
+sys.path.insert(0, str(TESTS))
+
+from support import offline  # noqa: E402
+
+KEYGROVE = [sys.executable, "-m", "keygrove"]
+HIERARCHY = """
+version: 1
+name: bench
+collections: {documents: {}, payments: {}}
+environments:
+  prod:
+    account: "111122223333"
+    region: us-east-1
+    quotas: {iam_roles: 100000}
+    roles:
+      deployer: deployer
+      administrators: [key-administrators]
+      application: {name: "tenant-{tenant}-app", trust: ["arn:aws:iam::111122223333:role/api"]}
+    tenants:
+"""
+
+
+def write_policies(folder: Path, count: int) -> Path:
+    folder.mkdir()
+    paths = sorted((TESTS / "data" / "key-policies").glob("*/*.json"))
+    # parliament crashes on an unquoted number.
+    samples = [path.read_text() for path in paths if path.stem != "json-booleans-and-numbers"]
+    for number, text in zip(range(count), itertools.cycle(samples)):
+        for old, new in {
+            "111122223333": f"1{number:011}",
+            "444455556666": f"4{number:011}",
+            "ledger": f"ledger{number}",
+            "acme": f"acme{number}",
+        }.items():
+            text = text.replace(old, new)
+        (folder / f"{number}.json").write_text(text)
+    return folder
+
+
+def seconds(commands: list[list]) -> float:
+    """Both tools exit with 1 for findings, and with a traceback too, so that is looked for."""
+    start = time.perf_counter()
+    for command in commands:
+        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, check=False)
+        failed = done.returncode > ("prove" not in command)
+        if failed or "Traceback" in done.stderr or "failed unexpectedly" in done.stderr:
+            sys.exit(f"{command} failed:\n{done.stdout[-500:]}\n{done.stderr[-500:]}")
+    return time.perf_counter() - start
+
+
+def compare(name: str, ours: list[list], theirs: list, rounds: int, target: float) -> bool:
+    times = [(seconds(ours), seconds([theirs])) for _ in range(rounds)]
+    keygrove, parliament = (statistics.median(column) for column in zip(*times, strict=True))
+    ratio = parliament / keygrove
+    verdict = "met" if ratio >= target else "MISSED"
+    print(
+        f"{name:32} {keygrove:8.2f} s {parliament:8.2f} s {ratio:6.1f}x   {target:g}x {verdict}", flush=True
+    )
+    return ratio >= target
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parliament", default="parliament")
+    parser.add_argument("--files", type=int, default=1000)
+    parser.add_argument("--tenants", type=int, default=10_000, help="0 leaves the hierarchy out")
+    parser.add_argument("--rounds", type=int, default=7)
+    options = parser.parse_args()
+    os.environ.update(offline.ENVIRONMENT)
+    parliament = [options.parliament, "--json"]
+    print(f"{'':32} {'keygrove':>10} {'parliament':>10} {'faster':>7}   target")
+    with tempfile.TemporaryDirectory() as name:
+        folder = write_policies(Path(name) / "files", options.files)
+        one = folder / "0.json"
+        lint = [*KEYGROVE, "lint", "--format", "json"]
+        met = [
+            compare("one file", [[*lint, one]], [*parliament, "--files", one], options.rounds, 1),
+            compare(
+                f"{options.files:,} distinct files",
+                [[*lint, folder]],
+                [*parliament, "--directory", folder],
+                options.rounds,
+                3,
+            ),
+        ]
+        if options.tenants:
+            hierarchy = Path(name) / "hierarchy.yaml"
+            hierarchy.write_text(HIERARCHY + "".join(f"      t{n}: {{}}\n" for n in range(options.tenants)))
+            ours = [[*KEYGROVE, command, "-f", hierarchy] for command in ("lint", "prove")]
+            theirs = [*parliament, "--directory", write_policies(Path(name) / "tenants", options.tenants)]
+            met.append(compare(f"lint and prove, {options.tenants:,} tenants", ours, theirs, 1, 1))
+    sys.exit(0 if all(met) else 1)
+
+
+if __name__ == "__main__":
+    main()
