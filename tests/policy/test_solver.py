@@ -139,3 +139,11 @@ def test_work_is_limited(monkeypatch):
     monkeypatch.setattr(search, "STEP_LIMIT", 10)
     with pytest.raises(Undecided, match="more than 10 cases"):
         find_values([], pigeons + clashes)
+
+
+def test_one_list_of_rows_is_seen_to_lie_within_another_whatever_the_tag():
+    only = conditions("ForAllValues:StringLike aws:TagKeys key#${t}#a state#${t}#")
+    assert find_values([*only, *conditions("ForAnyValue:StringNotLike aws:TagKeys key#${t}#*")])
+    assert not find_values(
+        [*only, *conditions("ForAnyValue:StringNotLike aws:TagKeys key#${t}#* state#${t}#")]
+    )

@@ -256,6 +256,10 @@ def _customer(
     yield from about.jobs([roles.deployer, roles.auditor], calls("kms", "DescribeKey ListGrants"))
     ours = [grant for grant in tenant.grants if grant.key_arn == target.arn and grant.issuer == "platform"]
     readers = [*(application.arn for application in tenant.applications), roles.rotator]
+    inspectors = [*readers, roles.deployer, roles.auditor]
+    yield about.never(
+        "readers", "though it has no part in it", calls("kms", "DescribeKey ListGrants"), but=inspectors
+    )
     operations = {"DescribeKey", *(action.removeprefix("kms:") for action in USE)}
     yield from _granting(about, tenant, roles, readers if ours else [], operations)
     yield about.never("grants", "though it is not the deployer", ["kms:RevokeGrant"], but=[roles.deployer])

@@ -64,7 +64,7 @@ def table_claims(estate: Estate, cell: Cell, elsewhere: Collection[str]) -> Iter
             yield from about.jobs(own, _PUT, None, {_ROWS: (partition_key(kind, ""),)})
         yield about.never("rows", "without naming a row", WRITE[3:], absent(_ROWS))
         yield about.never("rows", "though it is no administrator", CHANGE, but=managers(roles))
-        yield about.never("rows", "from another account", WRITE, foreign)
+        yield about.never("rows", "from another account", READ[2:] + WRITE, foreign)
         yield about.never("readers", "from another account", READ, foreign, but=list(shared_rows))
         yield about.never(
             "tenants", "in a session with no tenant", READ + WRITE, absent(TENANT_TAG), by=untagged

@@ -17,11 +17,13 @@ from keygrove.policy.automaton import find_text
 from keygrove.policy.conditions import Facts, Family, Test, network, quantity, value_test
 from keygrove.policy.doubt import Undecided, first_found
 from keygrove.policy.formula import Atom, Claim, key_of, present, simplified
-from keygrove.policy.patterns import Pattern, Piece, Run, Variable, Wild, joined
+from keygrove.policy.patterns import Pattern, Piece, Run, Variable, Wild, joined, matcher
 
 Values = tuple[str, ...]
 
 _FAMILIES: dict[str, Family] = {"Numeric": "Numeric", "Date": "Date", "IPAddress": "Ip"}
+#: Surrogates, which no policy can hold.
+_PRIVATE = 0xD800
 _FILLERS = ("other", "another", "x")
 
 
@@ -238,7 +240,8 @@ def _renamed(claim: Claim, old: str, new: str) -> Claim:
 
 def _guess(variable: str, claims: Collection[Claim], known: Facts) -> Facts | None:
     """The variable is free. Either the claims fail with a wildcard in its place, or a likely value fits."""
-    loose = _separately(c for c in map(_loosened, claims) if c and c.atom.key not in known)
+    sharper = [sharp for claim in claims for sharp in _sharpened(claim, claims)]
+    loose = _separately(c for c in map(_loosened, [*claims, *sharper]) if c and c.atom.key not in known)
     if loose is None:
         return None
     own = _own(variable, claims)
@@ -260,6 +263,39 @@ def _guess(variable: str, claims: Collection[Claim], known: Facts) -> Facts | No
     if facts is None:
         raise Undecided(f"It builds values from the policy variable {variable} in a way that is too open.")
     return facts
+
+
+def _sharpened(claim: Claim, claims: Collection[Claim]) -> Iterator[Claim]:
+    """What a claim asks for, less the patterns that another test rules out whatever the variables."""
+    if not claim.truth or claim.atom.test is None:
+        return
+    key = claim.atom.key
+    demands = [(claim.atom.test, claim.atom.matching)]
+    demands += [
+        (test, not matching) for (k, test, matching), truth in claims if k == key and test and not truth
+    ]
+    barred = [test for test, wanted in demands if not wanted]
+    for test, wanted in demands:
+        if wanted:
+            left = tuple(p for p in test.patterns if not any(_within(p, test, other) for other in barred))
+            yield Claim(Atom(key, value_test(test.family, test.relation, left)))
+
+
+def _within(pattern: Pattern, test: Test, other: Test) -> bool:
+    """Whether `other` surely matches all that this pattern of `test` does."""
+    if (test.family, test.relation) == (other.family, other.relation) and pattern in other.patterns:
+        return True
+    if not test.textual or test.folds or other.family != "String":
+        return False
+    # Each wildcard and variable becomes a character that only a star, or the same variable, can match.
+    marks = {piece: chr(_PRIVATE + at) for at, piece in enumerate(pattern) if not isinstance(piece, str)}
+    text = "".join(piece if isinstance(piece, str) else marks[piece] for piece in pattern)
+    for wider in other.patterns:
+        pieces = [marks.get(piece, piece) if isinstance(piece, Variable) else piece for piece in wider]
+        plain = all(piece is Wild.ANY or isinstance(piece, str) for piece in pieces)
+        if plain and matcher(joined(pieces))(text):
+            return True
+    return False
 
 
 def _loosened(claim: Claim) -> Claim | None:
