@@ -5,14 +5,12 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
-from botocore.exceptions import ClientError
-
-from keygrove.aws import error_code
 from keygrove.blueprint.model import Cell, Key
 from keygrove.deploy.ceremony import Ceremony, read_ceremony
 from keygrove.deploy.records import key_name
 from keygrove.operations.ceremony_guide import Guide
 from keygrove.operations.holdings import NoKeyStoreError
+from keygrove.operations.key_status import DELETED, describe_key
 from keygrove.operations.material_plan import Stock, take_stock
 from keygrove.operations.workspace import Workspace
 
@@ -90,22 +88,13 @@ def root_status(workspace: Workspace, cell: Cell, role: str | None = None) -> Ro
     except NoKeyStoreError:
         stock = None
     arn = stock.holdings.deployed.arn(cell.root.alias, cell.region) if stock and cell.root else None
-    state = _key_state(workspace, cell, role, arn) if arn else None
+    state = describe_key(workspace.kms(cell.region, role), arn)["KeyState"] if arn else None
     guide = Guide(workspace.blueprint.environment, cell, ceremony or Ceremony())
     awaited = _awaited(cell, stock)
     keys = _keys_step(awaited, state)
     steps = (*_ceremony_steps(guide, used=state == "Unavailable"), keys) if ceremony else (keys,)
     next_steps = (_before_keys(guide) if ceremony else []) or _after_ceremony(guide, stock, awaited, state)
     return RootStatus(cell, ceremony, steps, arn, state, tuple(next_steps))
-
-
-def _key_state(workspace: Workspace, cell: Cell, role: str, arn: str) -> str:
-    try:
-        return str(workspace.kms(cell.region, role).describe_key(KeyId=arn)["KeyMetadata"]["KeyState"])
-    except ClientError as error:
-        if error_code(error) != "NotFoundException":
-            raise
-        return "Deleted"
 
 
 def _awaited(cell: Cell, stock: Stock | None) -> list[Key]:
@@ -202,7 +191,7 @@ def _before_keys(guide: Guide) -> list[str]:
 
 
 def _after_ceremony(guide: Guide, stock: Stock | None, awaited: list[Key], state: str | None) -> list[str]:
-    if state == "Deleted":
+    if state == DELETED:
         return [
             "Tenant keys that hold their material still work, but it can no longer be restored. Raise the "
             "root's `generation`, and then that of each tenant with `material: root`."

@@ -24,6 +24,7 @@ from keygrove.deploy.records import grant_name, key_name
 from keygrove.envelope.rows import TenantState, stricter
 from keygrove.envelope.store import ConflictError
 from keygrove.errors import RefusedError
+from keygrove.operations.key_status import UNREADABLE
 from keygrove.operations.material_input import MATERIAL_BYTES
 from keygrove.operations.material_plan import (
     Import,
@@ -79,7 +80,7 @@ def pull_material(workspace: Workspace, tenant_id: str) -> list[Key]:
     holders = [
         holder
         for holder in stock.holders
-        if holder.key.material == "root" and holder.state in ("Enabled", "Disabled", "Unreadable")
+        if holder.key.material == "root" and holder.state in ("Enabled", "Disabled", UNREADABLE)
     ]
     for holder in holders:
         provisioner.prove_restorable(holder.key, str(holder.arn))

@@ -7,13 +7,12 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal
 
-from botocore.exceptions import ClientError
-
-from keygrove.aws import Client, error_code
+from keygrove.aws import Client
 from keygrove.blueprint.model import Cell, Key, State, Tenant
 from keygrove.envelope.rows import stricter
 from keygrove.errors import InputError, RefusedError
 from keygrove.operations.holdings import Holdings, read_holdings
+from keygrove.operations.key_status import UNDEPLOYED, UNREADABLE, describe_key
 from keygrove.operations.material_input import Expiry
 from keygrove.operations.material_rows import StoredMaterial, stored_material
 from keygrove.operations.outcome import Change, Notice, in_parallel
@@ -27,7 +26,7 @@ class Holder:
     key: Key
     #: None until it is deployed.
     arn: str | None
-    #: KMS's KeyState, or Undeployed, Deleted or Unreadable.
+    #: KMS's KeyState, or one of `key_status`'s own.
     state: str
     expires: datetime | None = None
     #: Whether it is without material that it once had.
@@ -119,9 +118,7 @@ def take_stock(workspace: Workspace, cell: Cell, role: str, tenant: str | None =
 
     def describe(key: Key) -> Holder:
         arn = holdings.deployed.arn(key.alias, key.region)
-        return (
-            _describe(workspace.kms(key.region, role), key, arn) if arn else Holder(key, None, "Undeployed")
-        )
+        return _describe(workspace.kms(key.region, role), key, arn) if arn else Holder(key, None, UNDEPLOYED)
 
     keys = [key for one in tenants if one.deployed for key in _imported_keys(one)]
     return Stock(cell, tuple(in_parallel(describe, keys)), holdings)
@@ -160,13 +157,7 @@ def _imported_keys(tenant: Tenant) -> list[Key]:
 
 
 def _describe(kms: Client, key: Key, arn: str) -> Holder:
-    try:
-        metadata = kms.describe_key(KeyId=arn)["KeyMetadata"]
-    except ClientError as error:
-        state = {"NotFoundException": "Deleted", "AccessDeniedException": "Unreadable"}.get(error_code(error))
-        if state is None:
-            raise
-        return Holder(key, arn, state)
+    metadata = describe_key(kms, arn)
     state = metadata["KeyState"]
     return Holder(
         key,
@@ -222,7 +213,7 @@ def _entries(stock: Stock, request: Request, environment: str) -> Iterator[Impor
         given = request.material if key.material == "imported" else None
         # Never a disabled key, which the import would enable.
         renew = holder.state == "Enabled" and request.expires is not None and holder.expires != expires
-        if not renew and holder.state not in ("PendingImport", "Undeployed", "Unreadable"):
+        if not renew and holder.state not in ("PendingImport", UNDEPLOYED, UNREADABLE):
             if given and not any(
                 h.state == "PendingImport" for h in stock.holders if h.key.alias == key.alias
             ):
@@ -247,7 +238,7 @@ def _obstacle(holder: Holder, stock: Stock, has_file: bool, environment: str) ->
     if holder.arn is None:
         advice = f"Run `keygrove up -e {environment}`, then this again."
         return Notice("waiting", tenant, f"{key.alias} is not deployed in {key.region} yet.", advice)
-    if holder.state == "Unreadable":
+    if holder.state == UNREADABLE:
         advice = f"`keygrove audit -e {environment}` shows how its policy has changed."
         return Notice("failed", tenant, f"The provisioner may not read {key.alias} in {key.region}.", advice)
     if key.material == "imported" and not has_file:
