@@ -92,6 +92,10 @@ def main() -> None:
         folder = write_policies(Path(name) / "files", options.files)
         one = folder / "0.json"
         lint = [*KEYGROVE, "lint", "--format", "json"]
+        # Installed packages are compiled already and a checkout may not be, so both start from a warm cache.
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+        os.environ["PYTHONPYCACHEPREFIX"] = str(Path(name) / "bytecode")
+        seconds([[*lint, folder], [*parliament, "--files", one]])
         met = [
             compare("one file", [[*lint, one]], [*parliament, "--files", one], options.rounds, 1),
             compare(

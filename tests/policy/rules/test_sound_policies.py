@@ -151,7 +151,6 @@ SOUND = {
     "single-sign-on": [
         allow(
             ACCOUNT,
-            FOR_RESOURCES,
             MANAGE,
             ArnLike={"aws:PrincipalArn": f"arn:aws:iam::{OWNER}:role/aws-reserved/*/AWSReservedSSO_Admin_*"},
         )
