@@ -11,7 +11,7 @@ from typing import Final, NamedTuple
 from keygrove.policy.conditions import Facts, network
 from keygrove.policy.facts import caller_facts
 from keygrove.policy.model import Condition, Statement
-from keygrove.policy.principals import Caller, Reach, account_named, find_caller, reach
+from keygrove.policy.principals import PRINCIPAL_TYPES, Caller, Reach, account_named, find_caller, reach
 from keygrove.policy.rules.target import Clause, Entry, Target, account_of, names_everyone
 from keygrove.policy.unknown import is_unknown
 
@@ -41,6 +41,7 @@ _IS_AN_IDENTITY: Final = Condition(
     "aws:PrincipalArn",
     ("arn:*:iam::*:role/*", "arn:*:iam::*:user/*", "arn:*:iam::*:root", "arn:*:sts::*:federated-user/*"),
 )
+_HAS_A_TYPE: Final = Condition("StringEquals", "aws:PrincipalType", tuple(PRINCIPAL_TYPES.values()))
 
 _ACCOUNT: Final = r"[0-9]{12}"
 _ARN: Final = rf":{_ACCOUNT}(:|\*|$)|^arn:[^:]*:s3:::[^*?/]+(/|$)"
@@ -109,7 +110,11 @@ def member_of(account: str) -> Actor:
         f"account {account}",
         account=account,
         facts={**_NOT_A_SERVICE, "aws:principalaccount": (account,), "kms:calleraccount": (account,)},
-        where=(Condition("ArnLike", "aws:PrincipalArn", (f"arn:*:*::{account}:*",)), _IS_AN_IDENTITY),
+        where=(
+            Condition("ArnLike", "aws:PrincipalArn", (f"arn:*:*::{account}:*",)),
+            _IS_AN_IDENTITY,
+            _HAS_A_TYPE,
+        ),
     )
 
 
