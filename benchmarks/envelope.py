@@ -1,6 +1,6 @@
 """Envelope speed against its peers, stream speed against raw AES-GCM, and memory on a large file.
 
-Needs keygrove, and beside it: tink, asherah, aws-encryption-sdk[MPL], moto[dynamodb].
+Needs keygrove, and beside it: tink, asherah, aws-encryption-sdk[MPL], moto[dynamodb], six.
 Contenders take turns, and each keeps its median round, in CPU time. Exits 1 if a target is missed.
 """
 
