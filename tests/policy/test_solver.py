@@ -147,3 +147,16 @@ def test_one_list_of_rows_is_seen_to_lie_within_another_whatever_the_tag():
     assert not find_values(
         [*only, *conditions("ForAnyValue:StringNotLike aws:TagKeys key#${t}#* state#${t}#")]
     )
+
+
+def test_a_named_sessions_role_may_have_any_path():
+    session = f"arn:aws:sts::{HOME}:assumed-role/a/s"
+
+    def example(role):
+        statement = {"Effect": "Allow", "Principal": {"AWS": session}, "Action": "*", "Resource": "*"}
+        statement["Condition"] = {"ArnLike": {"aws:PrincipalArn": f"arn:aws:iam::{HOME}:role/{role}"}}
+        access = Access(parse_policy({"Statement": statement}))
+        return find_request(Requests(["kms:Decrypt"], KEY), allowed_by=[access])
+
+    assert example("team/*").conditions == {"aws:PrincipalArn": (f"arn:aws:iam::{HOME}:role/team/a",)}
+    assert example("team/b") is None

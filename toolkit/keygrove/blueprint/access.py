@@ -132,7 +132,7 @@ class Estate:
 
     def role_of(self, principal: str) -> Role | None:
         caller = find_caller(principal)
-        if caller is None or caller.kind != "role" or caller.name == caller.arn:
+        if caller is None or not caller.is_session:
             return self.blueprint.roles.get(principal)
         return next((role for arn, role in self.blueprint.roles.items() if caller.is_named_by(arn)), None)
 
@@ -140,8 +140,12 @@ class Estate:
         """With None, or for a role that is not ours, there are no IAM policies and the tags are open."""
         role = self.role_of(principal) if principal else None
         policies = [self.iam_policy(arn, attached=role.attach) for arn in role.policies] if role else []
-        tag = {TENANT_TAG.lower(): (role.tenant,)} if role and role.tenant else {}
-        return Access(target.policy, policies, iam_allows, target.grants, {**target.fixed, **tag})
+        fixed = dict(target.fixed)
+        if role and role.tenant:
+            fixed[TENANT_TAG.lower()] = (role.tenant,)
+        if role and role.arn != principal:
+            fixed["aws:principalarn"] = (role.arn,)  # A session's ARN leaves out its role's path.
+        return Access(target.policy, policies, iam_allows, target.grants, fixed)
 
     def iam_policy(self, arn: str, *, attached: bool = True) -> Policy:
         """A policy that the stack does not attach may be missing, so its Denies are not counted on."""

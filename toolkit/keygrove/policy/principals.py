@@ -53,10 +53,14 @@ class Caller:
     account: str | None = None
     arn: str | None = None
 
+    @property
+    def is_session(self) -> bool:
+        return self.kind == "role" and self.name != self.arn
+
     def is_named_by(self, name: str) -> bool:
         if name == self.name:
             return True
-        if self.kind != "role" or self.name == self.arn:
+        if not self.is_session:
             return False
         # Role names are unique in an account, whatever their path.
         return f"{name.partition('/')[0]}/{name.rpartition('/')[2]}" == self.arn

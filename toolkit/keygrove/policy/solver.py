@@ -156,6 +156,10 @@ class _Question:
         return _keys(self.checks)
 
     @cached_property
+    def axioms(self) -> Formula:
+        return _axioms(self.keys)
+
+    @cached_property
     def given(self) -> Facts:
         absent = {key: () for key in self.keys if not _carries(self.action, key)}
         return {**absent, **resource_facts(self.requests.resource), RESOURCE: (self.requests.resource,)}
@@ -191,6 +195,7 @@ class _Question:
             known.update((key, ()) for key in self.keys if key.startswith(_IDENTITY_ONLY))
         encode: Callable[[Check], Formula] = formula_of
         unknown = None
+        axioms = self.axioms
         if caller is _ANY_IDENTITY:
             encode, unknown = strangers.identity_formula, strangers.ARN
             for key in caller_facts(caller).keys() - {"aws:principalisawsservice", strangers.SERVICE}:
@@ -198,6 +203,9 @@ class _Question:
         elif caller is _ANY_SERVICE:
             unknown = strangers.SERVICE
             del known[unknown]
+        elif caller.is_session and self.requests.principals is None:
+            del known[strangers.ARN]
+            axioms = all_of([axioms, strangers.is_role_of(caller)])
 
         def met(facts: Facts, check: Check) -> Formula:
             return simplified(encode(check), facts, {})
@@ -211,7 +219,6 @@ class _Question:
         formula = all_of(parts())
         if formula is False:
             return None
-        axioms = _axioms(self.keys)
         if unknown:
             others = equal_to([*(named.name for named in self.named), *self.requests.excluding])
             formula = all_of([formula, negation(some(unknown, others))])
@@ -262,6 +269,8 @@ class _Question:
         pairs = {key: values[0] for key, values in free.items() if key.startswith(CONTEXT)}
         names = free.get(CONTEXT_KEYS) or [spelled.get(key, key)[len(CONTEXT) :] for key in pairs]
         derived = {*caller_facts(_ANY_SERVICE), *pairs, CONTEXT_KEYS}
+        if facts.get(strangers.ARN, ()) != caller_facts(caller_of(principal))[strangers.ARN]:
+            derived.remove(strangers.ARN)
         return Request(
             principal,
             self.action,

@@ -9,7 +9,7 @@ from functools import cache, lru_cache
 from keygrove.policy.conditions import Check, Test, value_test
 from keygrove.policy.formula import Formula, all_of, any_of, formula_of, negation, present, some
 from keygrove.policy.patterns import Pattern, Run, Variable, Wild, joined
-from keygrove.policy.principals import PRINCIPAL_TYPES
+from keygrove.policy.principals import PRINCIPAL_TYPES, Caller
 from keygrove.policy.values import equal_to
 
 ARN = "aws:principalarn"
@@ -51,6 +51,12 @@ def is_identity(partition: str) -> Formula:
 
 def is_root(partition: str) -> Formula:
     return some(ARN, _kinds(partition)["root"])
+
+
+def is_role_of(session: Caller) -> Formula:
+    """A session's ARN leaves out its role's path, so the role may have any."""
+    start, _, name = (session.arn or "").partition("/")
+    return some(ARN, _like((start, "/", name), (start, "/", Run(_PATH, repeated=True), "/", name)))
 
 
 @cache
