@@ -12,6 +12,11 @@ from keygrove.blueprint.model import Tenant
 from keygrove.blueprint.trust_claims import trusted_by
 from keygrove.policy.words import listed
 
+_REWRITES_IAM = (
+    "can rewrite the IAM policies of roles that it may assume, and so, without a permissions boundary, "
+    "become an administrator of the account"
+)
+
 
 @dataclass(frozen=True)
 class Escalation:
@@ -29,6 +34,7 @@ def escalations(estate: Estate, tenants: Collection[Tenant]) -> list[Escalation]
         roles = cell.operators
         for arn in (roles.deployer, *roles.administrators):
             ways[arn]["can change a key's policy"] = None
+        ways[roles.deployer][_REWRITES_IAM] = None
         for application in roles.applications:
             name = application.arn.rpartition("/")[2]
             for trusted in application.trust or ():
