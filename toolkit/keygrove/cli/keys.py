@@ -13,7 +13,7 @@ from keygrove.cli.options import HIERARCHY, CellName, Env, File, Format, Output,
 from keygrove.errors import InputError
 
 if TYPE_CHECKING:
-    from keygrove.blueprint.model import Blueprint, Cell
+    from keygrove.blueprint.model import Blueprint, Cell, Tier
     from keygrove.operations.outcome import Outcome
     from keygrove.operations.retirements import RetirementStep, RetiringTier
     from keygrove.operations.workspace import Workspace
@@ -173,7 +173,7 @@ def keys_retire(
         raise InputError(f"--{asked[0]} and --{asked[1]} are separate steps.")
     action = next(iter(asked), "retire")
     with open_workspace(file, env, sandbox) as workspace:
-        tier = layer.value if layer else "tenant"
+        tier: Tier = layer.value if layer else "tenant"
         if collection or version or tier == "collection":
             if not (tenant and collection and version) or generation or layer not in (None, Layer.collection):
                 raise InputError(
@@ -255,7 +255,7 @@ def keys_restore(
             if no_backup:
                 warning = "`keys sync` will then make new keys, which cannot read the lost ones' data."
                 confirm_by_name([*_shortened(plan), warning], environment, given=given)
-            elif plan.changes:
+            elif plan.lines():
                 confirm(_shortened(plan), yes=yes)
             outcome = apply_restore(workspace, plan)
     follow = f"keygrove keys sync -e {environment}"
@@ -306,7 +306,7 @@ def _cells(blueprint: Blueprint, name: str | None) -> list[Cell]:
 
 
 def _shortened(plan: Outcome) -> list[str]:
-    lines = [str(change) for change in plan.changes]
+    lines = [str(entry) for entry in (*plan.notices, *plan.changes)]
     more = len(lines) - _PLAN_LINES
     return [*lines[:_PLAN_LINES], f"...and {more:,} more; --dry-run lists them."] if more > 0 else lines
 

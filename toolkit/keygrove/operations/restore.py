@@ -22,7 +22,7 @@ from keygrove.errors import InputError, KeygroveError
 from keygrove.operations.backup_file import KINDS, Backup
 from keygrove.operations.holdings import ORIGIN_ROW, no_key_store
 from keygrove.operations.mirrors import Place, place, writers_store
-from keygrove.operations.outcome import Change, Notice, Outcome, collect, in_parallel
+from keygrove.operations.outcome import TROUBLE, Change, Notice, Outcome, collect, in_parallel
 from keygrove.operations.restore_rules import in_writing_order, is_sound, merged, restored_state
 from keygrove.operations.sync import mark_origin
 from keygrove.operations.sync_rules import WrappingKey
@@ -123,6 +123,10 @@ def _plan_tenant(
             )
     else:
         yield from _unmended(tenant, present, wanted, offered)
+        found = {row.collection for row in wanted.values() if row.kind == "key"}
+        if keyless := [name for name in declared.collections if name not in found] if declared else []:
+            message = f"No key for its {', '.join(keyless)} was found, and a new one reads no earlier data."
+            yield Notice("skipped", tenant, message, "If it had one, restore a later backup before syncing.")
     for at, row in wanted.items():
         if at not in present or present[at].data != row.data:
             yield replace(row, revision=present[at].revision if at in present else None)
@@ -164,6 +168,9 @@ def _altered(rotator: Rotator, present: Mapping[Place, Row], offered: list[Row])
                 rotator.move(version, WrappingKey(version.key_arn, version.key_alias, version.replicas))
             except TamperedError:
                 altered.add(place(row))
+            except TROUBLE:
+                # A key that is disabled or out of reach says nothing against the row.
+                continue
     return altered
 
 
