@@ -133,6 +133,7 @@ def test_a_file_overrides_prices_by_region_and_traffic_by_tenant(cost, encoding)
         ("version: 2", "only `version: 1`"),
         ("as_of: last year", "not a date"),
         ("- 1", "must be a mapping"),
+        ("", "must be a mapping"),
         ("prices: {", "not valid YAML"),
     ],
 )

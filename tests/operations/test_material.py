@@ -11,6 +11,7 @@ from keygrove.errors import KeygroveError, RefusedError
 from keygrove.operations.material import import_material, pull_material, remove_copies, restore_material
 from keygrove.operations.material_plan import Request, plan_imports
 from keygrove.operations.material_rows import StoredMaterial, stored_material
+from support.cli import keygrove
 from support.deployed import deployed
 from support.rooted import HEAD, changing_calls, documents, key_state, last_call
 
@@ -99,6 +100,35 @@ def test_the_plan_is_shown_first_and_a_second_run_changes_nothing(empty):
     run(empty)
     before = last_call(empty)
     assert run(empty)["changes"] == changing_calls(empty, before) == []
+
+
+def test_on_aws_an_iam_user_is_asked_for_mfa_to_become_the_provisioner(empty, monkeypatch):
+    """Without --sandbox, and with the sandbox as the endpoint."""
+    user = "arn:aws:iam::111122223333:user/custodian"
+    may_assume = {"Effect": "Allow", "Action": "sts:AssumeRole", "Resource": empty.operators.provisioner}
+    empty.sandbox.add_principal(user, {"Version": "2012-10-17", "Statement": [may_assume]})
+    own = empty.sandbox.credentials(user, mfa=False)
+    variables = {
+        "ACCESS_KEY_ID": own.access_key,
+        "SECRET_ACCESS_KEY": own.secret_key,
+        "SESSION_TOKEN": own.token,
+    }
+    for name, value in {**variables, "ENDPOINT_URL": empty.sandbox.endpoint}.items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    command = ("keys", "import", "-f", empty.file, "--tenant", "initech", "--yes")
+    assert "no terminal" in keygrove(*command, expect=1).err
+
+    answers = list(empty.sandbox.mfa_device(user))
+    monkeypatch.setattr("keygrove.cli.connect.ask", lambda question, instead: answers.pop(0))
+    keygrove(*command)
+    assert (answers, key_state(empty, empty.key_arn("initech"))) == ([], "Enabled")
+
+
+def test_a_root_that_wants_mfa_on_every_call_says_so(empty):
+    empty.edit("root: {generation: 1}", "root: {mfa: key-policy}")
+    with empty.sandbox.faults.fail("AccessDeniedException", operations=["GenerateDataKeyWithoutPlaintext"]):
+        assert "MFA" in run(empty, "--tenant", "initech", expect=1)["notices"][0]["message"]
+    run(empty, "--tenant", "initech")
 
 
 def test_replicas_follow_the_next_deploy_and_hold_the_same_material(empty):

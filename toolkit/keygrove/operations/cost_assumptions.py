@@ -72,7 +72,7 @@ def read_assumptions(path: Path) -> Assumptions:
         for twice in parsed.duplicates
     ]
     try:
-        assumptions = Assumptions.model_validate(parsed.value or {})
+        assumptions = Assumptions.model_validate(parsed.value)
     except ValidationError as invalid:
         faults += [Fault(name, parsed.line(error["loc"]), *_explained(error)) for error in invalid.errors()]
     if faults:

@@ -254,6 +254,11 @@ class _Provisioner:
                 raise RefusedError(
                     f"The root key cannot be used ({error_code(error)}).", advice=self._see_status()
                 ) from error
+            if error_code(error) == "AccessDeniedException" and self._cell.mfa == "key-policy":
+                raise RefusedError(
+                    "The root key turned the provisioner down. Its policy wants MFA on every call.",
+                    advice="Assume the role with an MFA code first. SSO sessions never carry one.",
+                ) from error
             raise
 
     def _see_status(self) -> str:
