@@ -73,7 +73,7 @@ class Platform:
         return Deployed.read(self.workspace.store(cell, cell.operators.deployer))
 
     def key_arn(self, tenant):
-        """The key that should wrap the tenant's collection keys now: its own, the pool's or the customer's."""
+        """The key that should wrap its collection keys now: its own, the pool's or the customer's."""
         declared = self.blueprint.tenant(tenant)
         region = self.blueprint.cell(declared.cell).region
         return declared.key.key_arn or self.records(declared.cell).arn(declared.key.alias, region)

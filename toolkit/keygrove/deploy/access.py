@@ -20,7 +20,6 @@ class Access(Part):
     ) -> None:
         super().__init__("Access", "access", plan.cell, providers, parent)
         self._plan = plan
-        self._after = after
         self._created: dict[str | None, list[pulumi.Resource]] = defaultdict(list)
         self._policies = {
             policy.arn: aws.iam.Policy(
@@ -32,6 +31,8 @@ class Access(Part):
             )
             for policy in plan.cell.policies
         }
+        # A new role may be one that only the deployer's updated policy lets it create.
+        self._after = [after, *(self._policies[p.arn] for p in plan.cell.policies if p.duty == "deployer")]
         # IAM refuses a trust policy that names a role which does not exist yet.
         trusted = {
             arn for role in plan.roles for arn in re.findall(r'arn:[^"]+', compact(role.trust_policy or {}))
@@ -61,7 +62,7 @@ class Access(Part):
                     assume_role_policy=compact(role.trust_policy),
                     tags=dict(role.tags),
                     opts=self._options(
-                        depends_on=[self._after, *trusted], ignore_changes=["path"] if suspended else None
+                        depends_on=[*self._after, *trusted], ignore_changes=["path"] if suspended else None
                     ),
                 )
             )
@@ -73,6 +74,6 @@ class Access(Part):
                 self._name_for(f"{role.name}/{arn.rsplit('/', 1)[1]}"),
                 role=role.name,
                 policy_arn=arn,
-                opts=self._options(depends_on=[self._after, *made, *policy]),
+                opts=self._options(depends_on=[*self._after, *made, *policy]),
             )
         return made

@@ -72,10 +72,11 @@ class PulumiEngine(Engine):
             self._stack(cell).preview(**run.arguments(), exclude=excluded or None)
         return steps
 
-    def up(self, cell: Cell, program: Program, *, on_step: Callable[[Step], None]) -> None:
+    def up(self, cell: Cell, program: Program, *, on_step: Callable[[Step], None]) -> Mapping[str, Any]:
         run = _Run(program, on_step, planning=False)
         with self._running(cell), run.explained(cell):
-            self._stack(cell).up(**run.arguments(), show_secrets=False)
+            result = self._stack(cell).up(**run.arguments(), show_secrets=False)
+        return {name: output.value for name, output in result.outputs.items() if not output.secret}
 
     def outputs(self, cell: Cell) -> Mapping[str, Any]:
         return dict(json.loads(self._pulumi(cell, "stack", "output", "--json")))

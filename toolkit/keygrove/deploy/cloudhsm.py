@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import pulumi
@@ -23,52 +24,84 @@ class HsmKeyStore(Part):
         cell: Cell,
         declared: CloudHsm,
         ceremony: Ceremony,
+        known_hsms: Sequence[str],
         providers: Providers,
         parent: pulumi.Resource,
         *,
         after: pulumi.Resource,
     ) -> None:
+        """`known_hsms` is what `hsm_ids` came to on the last run that finished."""
         super().__init__("HsmKeyStore", "cloudhsm", cell, providers, parent)
+        self._found = ceremony
         #: The stage that this run leaves the ceremony in.
         self.stage: Stage = ceremony.stage
         self.cluster_id: pulumi.Input[str] | None = ceremony.cluster_id
         self.key_store_id: pulumi.Input[str] | None = ceremony.key_store_id
+        self.hsm_ids: list[pulumi.Output[str]] = []
         #: What a key in this key store has to wait for.
         self.needed: list[pulumi.Resource] = [after]
         if declared.subnets:
-            self._cluster(declared)
+            cluster = self._cluster(declared)
+            self._hsms(declared, cluster, known_hsms)
         if not declared.key_store_id and self.stage in ("key-store", "connect", "ready"):
             self._key_store(declared)
         self.register_outputs({})
 
-    def _cluster(self, declared: CloudHsm) -> None:
-        region = self._cell.region
+    @property
+    def outputs(self) -> dict[str, object]:
+        return {
+            "stage": self.stage,
+            "clusterId": self.cluster_id,
+            "hsmIds": self.hsm_ids,
+            "keyStoreId": self.key_store_id,
+        }
+
+    def _cluster(self, declared: CloudHsm) -> aws.cloudhsmv2.Cluster:
         # AWS moves clusters to newer HSM types by itself, and the provider would answer with a replacement.
         cluster = aws.cloudhsmv2.Cluster(
             self._name_for("cluster"),
-            region=region,
+            region=self._cell.region,
             hsm_type=declared.hsm_type,
             mode=declared.mode,
             subnet_ids=sorted(declared.subnets),
             tags=dict(self._cell.tags),
-            opts=self._precious(depends_on=list(self.needed), ignore_changes=["hsmType"]),
+            opts=self._precious(
+                depends_on=list(self.needed), ignore_changes=["hsmType"], import_=self._found.cluster_id
+            ),
         )
         self.cluster_id = cluster.cluster_id
         if self.stage == "cluster":
             self.stage = "initialize"
+        return cluster
+
+    def _hsms(self, declared: CloudHsm, cluster: aws.cloudhsmv2.Cluster, known: Sequence[str]) -> None:
+        # An HSM takes minutes to create and is costly, so one that a killed run left behind is imported.
+        live = {
+            hsm["HsmId"]: hsm["SubnetId"]
+            for hsm in self._found.cluster.get("Hsms", ())
+            if not hsm["State"].startswith("DELETE")
+        }
+        strays = {hsm_id: subnet for hsm_id, subnet in live.items() if hsm_id not in known}
         # One HSM until the cluster is active: those added later are cloned from it, kmsuser and all.
         count = 1 if self.stage in ("initialize", "activate") else declared.hsms
         subnets = sorted(declared.subnets)
         for index in range(count):
+            subnet, stray = subnets[index % len(subnets)], None
+            if index >= len(known) or known[index] not in live:
+                here = [hsm_id for hsm_id in strays if strays[hsm_id] == subnet]
+                # Of several, there is no telling which this one is, and a wrong import deletes the right one.
+                stray = here[0] if len(here) == 1 else None
+                strays.pop(stray, None)
             # One at a time, since a cluster that is adding an HSM refuses to add another.
             hsm = aws.cloudhsmv2.Hsm(
                 self._name_for(f"hsm/{index + 1}"),
-                region=region,
+                region=self._cell.region,
                 cluster_id=cluster.cluster_id,
-                subnet_id=subnets[index % len(subnets)],
-                opts=self._options(depends_on=self.needed[-1:]),
+                subnet_id=subnet,
+                opts=self._options(depends_on=self.needed[-1:], import_=stray),
             )
             self.needed.append(hsm)
+            self.hsm_ids.append(hsm.id)
 
     def _key_store(self, declared: CloudHsm) -> None:
         password = pulumi.Config(PROJECT).get_secret(PASSWORD_SETTING)
@@ -92,7 +125,7 @@ class HsmKeyStore(Part):
                 depends_on=list(self.needed),
                 ignore_changes=["keyStorePassword", "trustAnchorCertificate", "cloudHsmClusterId"],
                 additional_secret_outputs=["keyStorePassword"],
-                import_=self.key_store_id,
+                import_=self._found.key_store_id,
             ),
         )
         self.key_store_id = key_store.id

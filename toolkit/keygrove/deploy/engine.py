@@ -35,7 +35,11 @@ class EngineError(KeygroveError):
 
 
 def run_error(cell: Cell, causes: Iterable[str]) -> EngineError:
-    return EngineError("\n  ".join([f"Pulumi failed on stack {cell.stack}:", *dict.fromkeys(causes)]))
+    message = "\n  ".join([f"Pulumi failed on stack {cell.stack}:", *dict.fromkeys(causes)])
+    advice = "What was done is kept: mend the cause and run it again."
+    if "ResourceInUseException" in message:
+        advice = "Another Pulumi state holds this cell. Use its backend (`pulumi whoami -v`), or restore it."
+    return EngineError(f"{message}\n ", advice=advice)
 
 
 def protection_error(cell: Cell, causes: Iterable[str]) -> HazardError:
@@ -90,8 +94,8 @@ class Engine(ABC):
         """What `up` would do. The keys and grants with the record names in `unreadable` are passed over."""
 
     @abstractmethod
-    def up(self, cell: Cell, program: Program, *, on_step: Callable[[Step], None]) -> None:
-        """Run the program for real, telling `on_step` of each change once it is made."""
+    def up(self, cell: Cell, program: Program, *, on_step: Callable[[Step], None]) -> Mapping[str, Any]:
+        """Run the program for real, telling `on_step` of each change once it is made. Returns the outputs."""
 
     @abstractmethod
     def outputs(self, cell: Cell) -> Mapping[str, Any]:

@@ -97,6 +97,10 @@ class Keys(Part):
         cloudhsm = self._cloudhsm if key.material == "cloudhsm" else None
         # The provider would enable a key that was disabled by hand, and undo an import's expiry.
         ignored = ["isEnabled"] if plain else ["enabled", "validTo"] if external else ["enabled"]
+        if external and key.primary_region is None:
+            ignored.append(
+                "keySpec"
+            )  # An import leaves it unread, and the provider then plans a replacement.
         if plain and (planned.frozen or planned.state != "Enabled"):
             ignored += _ROTATION  # KMS changes rotation only on an enabled key.
         if planned.frozen:

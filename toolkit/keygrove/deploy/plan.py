@@ -122,7 +122,8 @@ def _grants(
 ) -> tuple[list[Grant], list[Grant]]:
     records = survey.contents.deployed.grants
     revoked = {(r.grantee, r.key_arn, r.revision) for r in records.values() if is_revoked(r, survey)}
-    grants, waiting = [], []
+    grants: list[Grant] = []
+    waiting: list[Grant] = []
     for grant in cell.grants:
         if grant.issuer != "platform" or survey.state(cell.tenants[grant.tenant]) == "shredding":
             continue
@@ -143,6 +144,7 @@ def _grants(
 def _kept(
     cell: Cell, survey: Survey, keys: Mapping[str, PlannedKey], grants: list[Grant]
 ) -> Iterator[KeyRecord | GrantRecord]:
+    """A key's record stays until its tenant is shredded, so that no older file can have it made again."""
     deployed, states = survey.contents.deployed, survey.contents.states
     for name, key in deployed.keys.items():
         if name not in keys and states.get(key.tenant or "") != "shredded":

@@ -13,6 +13,7 @@ import pulumi
 from keygrove.aws import Cloud
 from keygrove.blueprint.build import load_blueprint
 from keygrove.deploy.access import Access
+from keygrove.deploy.alarms import Alarms
 from keygrove.deploy.ceremony import next_step
 from keygrove.deploy.cloudhsm import HsmKeyStore
 from keygrove.deploy.guard import location
@@ -43,7 +44,10 @@ class CellResources(pulumi.ComponentResource):
         store.restrict(after=access.roles())
         cloudhsm = None
         if cell.cloudhsm and survey.ceremony:
-            cloudhsm = HsmKeyStore(cell, cell.cloudhsm, survey.ceremony, providers, self, after=store.table)
+            hsms = survey.previous.get("cloudhsm", {}).get("hsmIds", ())
+            cloudhsm = HsmKeyStore(
+                cell, cell.cloudhsm, survey.ceremony, hsms, providers, self, after=store.table
+            )
 
         owners = [*(planned.key.tenant for planned in plan.keys.values()), *(g.tenant for g in plan.grants)]
         parts = {
@@ -62,6 +66,8 @@ class CellResources(pulumi.ComponentResource):
             store.record(type(record), record.name, record)
 
         self._arns = {name: arn for part in parts.values() for name, arn in part.arns.items()}
+        if cell.alarm_topics:
+            Alarms(plan, providers, self, arns=self._arns, after=store.table)
         for name, value in self._outputs(plan, store, cloudhsm, list(parts.values())).items():
             pulumi.export(output_prefix + name, value)
         self.register_outputs({})
@@ -83,15 +89,7 @@ class CellResources(pulumi.ComponentResource):
             "keys": arns,
             "grants": grants,
             "bucketPolicies": arns.apply(lambda known: bucket_policies(blueprint, dict(known))),
-            "cloudhsm": (
-                {
-                    "stage": cloudhsm.stage,
-                    "clusterId": cloudhsm.cluster_id,
-                    "keyStoreId": cloudhsm.key_store_id,
-                }
-                if cloudhsm
-                else {}
-            ),
+            "cloudhsm": cloudhsm.outputs if cloudhsm else {},
             "frozen": [asdict(hazard) for hazard in plan.frozen],
             "waiting": list(plan.waiting),
             "nextSteps": [*filter(None, [ceremony]), *plan.next_steps, sync_step(blueprint.environment)],

@@ -1,7 +1,8 @@
 """The key store's `deploy` rows: what a stack created, written by the Pulumi program itself.
 
 They are the memory that Pulumi's state cannot be, since a refresh forgets a key that is pending deletion
-and a grant that was revoked. A key's record outlives the key. Nothing here loads Pulumi.
+and a grant that was revoked. A key's record outlives the key, until its tenant is shredded.
+Nothing here loads Pulumi.
 """
 
 from __future__ import annotations

@@ -14,7 +14,7 @@ import pulumi
 import pulumi_aws as aws
 
 from keygrove.blueprint.model import Cell
-from keygrove.deploy.records import REBUILT, KeyRecord, Record, to_row
+from keygrove.deploy.records import REBUILT, Record, to_row
 from keygrove.envelope.store import Row
 from keygrove.policy.canonical import compact
 
@@ -121,12 +121,11 @@ class KeyStoreTables(Part):
     def record(
         self, kind: type[Record], name: str, record: Record | pulumi.Output[Record]
     ) -> pulumi.Resource:
-        """A key's record is never deleted, so that no later file can have the key made a second time."""
         known: pulumi.Output[Record] = pulumi.Output.from_input(record)
         item = known.apply(lambda record: _item(to_row(record)))
-        return self._row(f"{kind.TYPE}/{name}", item, retain=kind is KeyRecord)
+        return self._row(f"{kind.TYPE}/{name}", item)
 
-    def _row(self, name: str, item: pulumi.Input[str], *, retain: bool) -> pulumi.Resource:
+    def _row(self, name: str, item: pulumi.Input[str], *, retain: bool = False) -> pulumi.Resource:
         return aws.dynamodb.TableItem(
             self._name_for(name),
             region=self._cell.region,

@@ -56,8 +56,9 @@ class Contents:
     states: Mapping[str, State] = field(default_factory=dict)
     #: By tenant, the ARNs of the keys that wrap its collection keys.
     wrapped_by: Mapping[str, frozenset[str]] = field(default_factory=dict)
-    #: Made anew after a loss, and not yet restored.
-    awaits_restore: bool = False
+    #: Whether it has the row that `keys sync` marks a key store with, and that `keys restore` puts back.
+    synced: bool = False
+    rebuilt: bool = False
 
     @property
     def tenants(self) -> set[str]:
@@ -103,7 +104,8 @@ def take_survey(cloud: Cloud, blueprint: Blueprint, cell: Cell, previous: Mappin
         contents = stored or Contents()
         contents = replace(contents, deployed=_remembered(cell, contents.deployed, previous))
         emptied = "location" in previous and cell.stack not in contents.deployed.cells
-        survey = Survey(previous, stored is not None, emptied or contents.awaits_restore, contents)
+        lost = (emptied or contents.rebuilt) and not contents.synced
+        survey = Survey(previous, stored is not None, lost, contents)
         return replace(
             survey,
             keys=_read_keys(cloud, cell, contents),
@@ -119,11 +121,10 @@ def take_survey(cloud: Cloud, blueprint: Blueprint, cell: Cell, previous: Mappin
 def _read_table(cloud: Cloud, place: CellRecord) -> Contents | None:
     store = KeyStore(cloud.client("dynamodb", place.region, place.deployer), place.table)
     records, states, wrapped_by = [], {}, defaultdict(set)
-    restored = False
+    synced = False
     try:
         for row in store.scan():
-            # `keys sync` marks a key store as its own with such a row, and `keys restore` puts it back.
-            restored |= row.kind == "key" and not row.tenant
+            synced |= row.kind == "key" and not row.tenant
             if row.kind == "deploy":
                 records.append(row)
             elif row.kind == "state" and row.name == STATE_ROW:
@@ -140,7 +141,8 @@ def _read_table(cloud: Cloud, place: CellRecord) -> Contents | None:
         Deployed.from_rows(records),
         states,
         {tenant: frozenset(arns) for tenant, arns in wrapped_by.items()},
-        awaits_restore=not restored and any(row.name == REBUILT.name for row in records),
+        synced=synced,
+        rebuilt=any(row.name == REBUILT.name for row in records),
     )
 
 

@@ -35,7 +35,7 @@ class CellResult:
     #: The stack's outputs. A preview has those of the last deploy.
     outputs: Mapping[str, Any] = field(default_factory=dict)
     error: KeygroveError | None = None
-    #: Set by a preview that passed.
+    #: None if the preview did not pass.
     plan: Plan | None = field(default=None, repr=False, compare=False)
 
     @property
@@ -139,8 +139,8 @@ def _sync(workspace: Workspace, deployed: CellResult) -> SyncReport:
 
 
 def _finish(workspace: Workspace, earlier: CellResult) -> CellResult:
-    """Deploy what waited for the ceremony or for material."""
-    later = _deploy(workspace, _preview(workspace, earlier.cell))
+    """Once more after the sandbox's ceremony and imports, so that the outputs say where things now stand."""
+    later = _deploy(workspace, replace(earlier, steps=()))
     return replace(later, steps=earlier.steps + later.steps)
 
 
@@ -162,7 +162,7 @@ def _preview(workspace: Workspace, cell: Cell, *, even_if_new: bool = True) -> C
         steps: list[Step] = []
         # Pulumi's plan for a cell that has nothing yet can hold nothing to review.
         if even_if_new or outputs or plan.survey.table_exists:
-            steps = engine.preview(cell, lambda: _register(workspace, plan), unreadable=plan.unreadable)
+            steps = engine.preview(cell, lambda: _register(workspace, cell, plan), unreadable=plan.unreadable)
         if hazards := list(review(steps, plan.survey)):
             raise HazardError(cell.stack, hazards)
     except KeygroveError as error:
@@ -178,10 +178,6 @@ def _deploy(workspace: Workspace, planned: CellResult) -> CellResult:
     engine, cell = workspace.engine(), planned.cell
     steps: list[Step] = []
 
-    def program() -> None:
-        # Surveyed again, after the refresh: an emergency may have begun while someone read the preview.
-        _register(workspace, make_plan(workspace.cloud, workspace.blueprint, cell, planned.outputs))
-
     def done(step: Step) -> None:
         steps.append(step)
         total = f"/{len(planned.steps)}" if len(steps) <= len(planned.steps) else ""
@@ -191,8 +187,8 @@ def _deploy(workspace: Workspace, planned: CellResult) -> CellResult:
         _require_iam(workspace, cell)
         if plan.unreadable:
             engine.release_unreadable(cell, plan.unreadable)
-        engine.up(cell, program, on_step=done)
-        outputs = engine.outputs(cell)
+        # Planned again, after the refresh: an emergency may have begun while someone read the preview.
+        outputs = engine.up(cell, lambda: _register(workspace, cell), on_step=done)
     except KeygroveError as error:
         return replace(planned, steps=tuple(steps), next_steps=(), error=error)
     synced_by_up = sync_step(workspace.blueprint.environment)
@@ -203,6 +199,7 @@ def _deploy(workspace: Workspace, planned: CellResult) -> CellResult:
         tuple(Hazard(**hazard) for hazard in outputs["frozen"]),
         (*next_steps, *reminders(planned.steps, plan)),
         outputs,
+        plan=plan,
     )
 
 
@@ -215,8 +212,9 @@ def _require_iam(workspace: Workspace, cell: Cell) -> None:
         )
 
 
-def _register(workspace: Workspace, plan: Plan) -> None:
+def _register(workspace: Workspace, cell: Cell, plan: Plan | None = None) -> None:
     # Here, so that the commands which only may deploy do not all pay for loading Pulumi.
-    from keygrove.deploy.program import CellResources
+    from keygrove.deploy.program import CellResources, previous_outputs
 
+    plan = plan or make_plan(workspace.cloud, workspace.blueprint, cell, previous_outputs())
     CellResources(plan, workspace.cloud)

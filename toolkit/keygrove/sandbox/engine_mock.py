@@ -67,9 +67,10 @@ class MockEngine(Engine):
         self._run(cell, program, _Monitor(self._cloud, cell, state, steps.append, planning=True))
         return steps
 
-    def up(self, cell: Cell, program: Program, *, on_step: Callable[[Step], None]) -> None:
+    def up(self, cell: Cell, program: Program, *, on_step: Callable[[Step], None]) -> Mapping[str, Any]:
         with self._editing(cell) as state:
             self._run(cell, program, _Monitor(self._cloud, cell, state, on_step, planning=False))
+        return dict(state["outputs"])
 
     def outputs(self, cell: Cell) -> Mapping[str, Any]:
         return dict(self._load(cell)["outputs"])

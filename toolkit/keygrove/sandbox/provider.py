@@ -8,12 +8,14 @@ from typing import Any, Final
 
 from keygrove.aws import Client, Cloud
 from keygrove.errors import KeygroveError
-from keygrove.sandbox import provider_dynamodb, provider_iam, provider_kms
+from keygrove.sandbox import provider_dynamodb, provider_events, provider_iam, provider_kms
 from keygrove.sandbox.provider_types import Handler, Properties, given, ignoring
 
 HANDLERS: Final[dict[str, type[Handler]]] = {
     "aws:cloudhsmv2/cluster:Cluster": provider_kms.Cluster,
     "aws:cloudhsmv2/hsm:Hsm": provider_kms.Hsm,
+    "aws:cloudwatch/eventRule:EventRule": provider_events.Rule,
+    "aws:cloudwatch/eventTarget:EventTarget": provider_events.Target,
     "aws:dynamodb/resourcePolicy:ResourcePolicy": provider_dynamodb.ResourcePolicy,
     "aws:dynamodb/table:Table": provider_dynamodb.Table,
     "aws:dynamodb/tableItem:TableItem": provider_dynamodb.TableItem,
@@ -28,7 +30,7 @@ HANDLERS: Final[dict[str, type[Handler]]] = {
     "aws:kms/replicaExternalKey:ReplicaExternalKey": provider_kms.ReplicaKey,
     "aws:kms/replicaKey:ReplicaKey": provider_kms.ReplicaKey,
 }
-_JSON_INPUTS = ("policy", "assumeRolePolicy", "item")
+_JSON_INPUTS = ("policy", "assumeRolePolicy", "eventPattern", "item")
 
 
 class ProviderError(KeygroveError):
@@ -116,4 +118,4 @@ class Provider:
         def connect(region: str) -> Client:
             return self._cloud.client(HANDLERS[kind].service, region, self._role)
 
-        return HANDLERS[kind](connect(properties.get("region", self._region)), connect)
+        return HANDLERS[kind](connect, properties.get("region", self._region), properties)

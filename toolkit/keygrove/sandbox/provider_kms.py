@@ -6,7 +6,7 @@ leaves the state.
 
 from __future__ import annotations
 
-from keygrove.sandbox.provider_types import Handler, Properties, given, retag, tag_list, tag_map
+from keygrove.sandbox.provider_types import Handler, Properties, given, ignoring, retag, tag_list, tag_map
 
 _KEY_UPDATES = frozenset({"policy", "description", "deletionWindowInDays", "tags"})
 
@@ -130,7 +130,15 @@ class Alias(Handler):
         return str(inputs["name"])
 
     def read(self, identity: str) -> Properties | None:
-        for page in self.aws.get_paginator("list_aliases").paginate(Limit=100):
+        # Where it was last is tried first, since listing all for each would take quadratic time.
+        if "targetKeyId" in self.known:
+            with ignoring(self.missing):
+                if found := self._find(identity, KeyId=self.known["targetKeyId"]):
+                    return found
+        return self._find(identity)
+
+    def _find(self, identity: str, **where: str) -> Properties | None:
+        for page in self.aws.get_paginator("list_aliases").paginate(Limit=100, **where):
             for alias in page["Aliases"]:
                 if alias["AliasName"] == identity:
                     return {"name": identity, "arn": alias["AliasArn"], "targetKeyId": alias["TargetKeyId"]}

@@ -27,10 +27,11 @@ class Handler(ABC):
     #: The error with which AWS says that the resource does not exist.
     missing: ClassVar[str]
 
-    def __init__(self, client: Client, connect: Callable[[str], Client]) -> None:
-        """`client` is in the resource's region. `connect` gives one for another region."""
-        self.aws = client
+    def __init__(self, connect: Callable[[str], Client], region: str, known: Properties) -> None:
+        """`connect` gives a client for any region. `known` is what the caller has of the resource."""
+        self.aws = connect(region)
         self.connect = connect
+        self.known = known
 
     @abstractmethod
     def create(self, inputs: Properties) -> str:

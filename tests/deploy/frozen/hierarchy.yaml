@@ -1,0 +1,30 @@
+# One of everything that a stack can hold. urns.txt lists the result.
+version: 1
+name: acme
+collections:
+  documents: {}
+  uploads: {s3_prefix: "arn:aws:s3:::acme-uploads/{tenant}/"}
+environments:
+  prod:
+    account: "111122223333"
+    region: us-east-1
+    roles:
+      deployer: deployer
+      application: {name: "app-{tenant}", trust: ["arn:aws:iam::111122223333:role/api"]}
+    root:
+      material: cloudhsm
+      cloudhsm: {subnets: [subnet-0a1b2c3d4e5f60718, subnet-0f1e2d3c4b5a69788], trust_anchor: ca.crt}
+    cells:
+      eu: {region: eu-west-1}
+    tenants:
+      initech: {material: root, multi_region: true, replicas: [us-west-2]}
+      umbrella:
+        isolation: customer
+        key_arn: arn:aws:kms:us-east-1:444455556666:key/1234abcd-12ab-34cd-56ef-1234567890ab
+        grant: platform
+      stark:
+        multi_region: true
+        replicas: [us-west-2]
+        collections: [documents, uploads]
+        shares:
+          - {principal: "arn:aws:iam::999988887777:role/analytics", access: decrypt, collections: [documents]}

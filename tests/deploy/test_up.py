@@ -1,0 +1,230 @@
+import io
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from keygrove.deploy.automation import PulumiEngine
+from keygrove.deploy.engine import EngineError
+from keygrove.operations import deployment
+from keygrove.sandbox.engine import sandbox_engine
+from keygrove.sandbox.faults import Interrupted
+from support.cli import REPOSITORY, keygrove
+from support.deployed import deployed, undeployed
+from support.hazards import HOOLI, STARK, TEXT, add_newcomer, mark, set_state, writes
+from support.hierarchies import hierarchy_text
+
+SMALL = hierarchy_text("globex: {}", HOOLI)
+
+
+@pytest.fixture
+def small(tmp_path):
+    with deployed(tmp_path, SMALL) as platform:
+        yield platform
+
+
+@pytest.fixture
+def platform(tmp_path):
+    with deployed(tmp_path, TEXT) as platform:
+        yield platform
+
+
+def test_a_second_up_changes_nothing_even_with_the_file_reordered(platform):
+    lines = TEXT.splitlines(keepends=True)
+    platform.write("".join([*lines[:11], *reversed(lines[11:17]), *lines[17:]]))
+    since = mark(platform)
+    result = platform.run("up")
+    assert result.out.splitlines() == ["prod: no changes", "prod.eu: no changes", "keys sync: nothing to do"]
+    assert "mock monitor" in result.err
+    assert writes(platform, since) == []
+
+
+def test_preview_lists_the_steps_and_takes_none(small):
+    add_newcomer(small)
+    since = mark(small)
+    lines = small.run("preview").out.splitlines()
+    assert lines[0] == "prod: 3 to create"
+    assert "  create Key prod/alias/acme/prod/tenant/newcomer/1@us-east-1" in lines
+    assert writes(small, since) == []
+
+
+def test_a_pooled_tenant_on_a_shared_role_has_no_resources(small):
+    small.edit(HOOLI, f"{HOOLI}\n      tiny: {{isolation: pooled}}")
+    result = small.up()
+    assert result.cells[0].steps == ()
+    assert [change.tenant for change in result.synced.changes] == ["tiny"]
+
+
+def test_up_asks_first_and_never_without_a_terminal(small, monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    add_newcomer(small)
+    monkeypatch.setattr(sys, "stdin", io.StringIO())
+    assert "Add --yes" in small.run("up", expect=1).err
+    monkeypatch.setattr(sys, "stdin", Terminal("n\ny\n"))
+    assert "Cancelled" in small.run("up", expect=1).err
+    assert small.key_arn("newcomer") is None
+    assert "create Key" in small.run("up").err
+    assert small.key_arn("newcomer")
+
+
+def test_an_emergency_while_the_plan_is_being_read_is_not_undone(small):
+    arn = small.key_arn("globex")
+    add_newcomer(small)
+    result = deployment.up(
+        small.workspace, consent=lambda _: small.client("kms").schedule_key_deletion(KeyId=arn)
+    )
+    assert [hazard.name for hazard in result.cells[0].frozen] == ["key-pending-deletion"]
+    assert small.key_arn("globex") == arn
+
+
+def test_a_failing_cell_does_not_stop_the_others(platform):
+    platform.edit(HOOLI, f"{HOOLI}\n      here: {{}}\n      there: {{cell: eu}}")
+    with platform.sandbox.faults.fail("LimitExceededException", region="us-east-1", operations=["CreateKey"]):
+        result = platform.run("up", "--yes", "--format", "json", expect=1)
+    assert [cell["status"] for cell in result.json["cells"]] == ["failed", "ok"]
+    assert "LimitExceededException" in result.err
+    assert [change["tenant"] for change in result.json["sync"]["changes"]] == ["there"]
+    assert platform.key_arn("here") is None
+
+
+def test_a_cell_waits_for_the_stack_that_holds_its_roles(tmp_path):
+    with undeployed(tmp_path, TEXT) as platform:
+        assert "Deploy prod first" in platform.run("up", "--yes", "--cell", "eu", expect=1).err
+
+
+@pytest.mark.parametrize("operation", ["CreateRole", "CreateKey", "PutItem", "CreateAlias"])
+def test_an_interrupted_first_deploy_is_finished_by_the_next(tmp_path, operation):
+    with undeployed(tmp_path, SMALL) as platform:
+        with pytest.raises(Interrupted), platform.sandbox.faults.interrupt(at=2, operations=[operation]):
+            platform.up()
+        assert platform.up().ok
+        assert len(platform.client("kms").list_keys()["Keys"]) == len(platform.cell.keys)
+
+
+def test_outputs_give_bucket_policies_with_real_arns(platform):
+    result = platform.run("preview", "--format", "json").json
+    outputs = result["cells"][0]["outputs"]
+    (arn,) = (record.arn for record in platform.records().keys.values() if record.collection == "uploads")
+    assert json.loads(outputs["bucketPolicies"]["acme-uploads"]) == result["bucket_policies"]["acme-uploads"]
+    assert arn in outputs["bucketPolicies"]["acme-uploads"]
+    assert "<alias" not in outputs["bucketPolicies"]["acme-uploads"]
+
+
+def test_a_mirror_stays_in_the_stack_after_its_last_replica_is_gone(platform):
+    set_state(platform, "stark", "shredded")
+    platform.workspace.engine().release_tenant(platform.cell, "stark")
+    platform.edit(STARK, "")
+    result = platform.deploy().cells[0]
+    assert set(result.outputs["tables"]) == {"us-east-1", "us-west-2"}
+    assert "stark" not in {record.tenant for record in platform.records().keys.values()}
+
+
+def test_the_replica_of_a_key_awaiting_import_waits_and_up_succeeds(tmp_path):
+    text = hierarchy_text("globex: {material: imported, multi_region: true, replicas: [us-west-2]}")
+    with undeployed(tmp_path, text) as platform:
+        (cell,) = platform.run("up", "--yes", "--format", "json").json["cells"]
+    assert cell["outputs"]["waiting"] == ["alias/acme/prod/tenant/globex/1@us-west-2"]
+    assert "keygrove keys import -e prod" in cell["next_steps"][0]
+
+
+def test_a_customer_who_has_not_let_us_in_yet_holds_nobody_up(small):
+    owner = small.client("kms", "arn:aws:iam::444455556666:root")
+    arn = owner.create_key()["KeyMetadata"]["Arn"]
+    small.edit(HOOLI, f"{HOOLI}\n      umbrella: {{isolation: customer, key_arn: '{arn}', grant: platform}}")
+    assert "keygrove tenant kit umbrella" in small.run("up", "--yes").out
+
+
+def test_an_unsafe_policy_is_not_deployed(small):
+    statement = "{Effect: Allow, Principal: {AWS: '*'}, Action: 'kms:Decrypt', Resource: '*'}"
+    small.edit("globex: {}", f"globex: {{statements: [{statement}]}}")
+    since = mark(small)
+    assert "whose policies are not safe" in small.run("up", "--yes", expect=1).err
+    assert small.sandbox.trail(since) == []
+
+
+def test_the_engines_own_plan_is_reviewed(platform):
+    platform.edit("'app-{tenant}'", "'arn:aws:iam::111122223333:role/apps/app-{tenant}'")
+    assert "[unsafe-plan] Pulumi plans to replace Role" in platform.run("up", "--yes", expect=1).err
+
+
+def test_a_renamed_role_is_let_go(small):
+    small.edit("application: app,", "application: api, rotator: own-rotator,")
+    deleted = {step.name for step in small.up().cells[0].steps if step.operation == "delete"}
+    assert {"prod/app/acme.prod.application", "prod/acme.prod.rotator"} <= deleted
+
+
+def test_a_new_shared_role_comes_with_a_reminder_to_suspend_again(small):
+    set_state(small, "hooli", "suspended")
+    small.edit("application: app,", "application: [app, batch],")
+    assert "run `keygrove tenant suspend hooli -e prod` again" in small.run("up", "--yes").out
+
+
+def test_a_lost_state_creates_nothing_and_says_where_to_look(small):
+    (small.sandbox.directory / "mock/prod.json").unlink()
+    since = mark(small)
+    assert "Another Pulumi state holds this cell" in small.run("up", "--yes", expect=1).err
+    assert writes(small, since) == ["CreateTable"]
+
+
+def test_no_pulumi_cli_gets_a_sentence_and_the_fix(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(EngineError, match=r"^The Pulumi CLI is not on PATH\. Install it"):
+        PulumiEngine(tmp_path)
+
+
+@pytest.mark.engine
+def test_the_wrong_account_gets_a_sentence_and_the_fix(tmp_path, monkeypatch):
+    with undeployed(tmp_path, SMALL) as platform:
+        platform.sandbox.prepare(platform.blueprint)
+        platform.sandbox.add_principal(stranger := "arn:aws:iam::555555555555:role/admin")
+        shutil.copytree(REPOSITORY / "stacks", tmp_path / "stacks")
+        settings = {
+            **platform.sandbox.environment(stranger),
+            "PULUMI_HOME": str(tmp_path / "home"),
+            "PULUMI_BACKEND_URL": tmp_path.as_uri(),
+            "PULUMI_CONFIG_PASSPHRASE": "testing",
+        }
+        for name, value in settings.items():
+            monkeypatch.setenv(name, value)
+        result = keygrove("up", "--yes", "-f", platform.file, expect=1)
+    assert "in account 555555555555 and not 111122223333" in result.err
+    assert "AWS_PROFILE" in result.err
+    assert (tmp_path / "stacks/Pulumi.prod.yaml").exists(), "it uses the project that plain pulumi does"
+
+
+def test_a_sandbox_keeps_the_engine_that_it_began_with(small, monkeypatch):
+    monkeypatch.delenv("KEYGROVE_SANDBOX_ENGINE")
+    assert "mock monitor" in sandbox_engine(small.sandbox, print).name
+    (small.sandbox.directory / "mock").rename(small.sandbox.directory / "pulumi")
+    monkeypatch.setenv("PATH", str(small.file.parent))
+    with pytest.raises(EngineError, match="deployed with the Pulumi CLI, which is not on PATH"):
+        sandbox_engine(small.sandbox, print)
+
+
+def test_two_deploys_at_once_are_told_apart_by_the_lock(small):
+    add_newcomer(small)
+    others = []
+    with small.sandbox.faults.before(
+        lambda _: others.append(_release(small)),
+        operations=["CreateKey"],
+    ):
+        small.deploy()
+    assert others == ["Stack prod is locked by another update."]
+
+
+def _release(platform):
+    with pytest.raises(EngineError) as raised:
+        platform.workspace.engine().release(platform.cell, [])
+    return raised.value.message
+
+
+def test_reading_records_and_planning_load_no_pulumi():
+    code = (
+        "import sys, keygrove.deploy.records, keygrove.operations.deployment; print('pulumi' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
