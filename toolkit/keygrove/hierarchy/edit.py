@@ -19,7 +19,7 @@ from keygrove import files
 from keygrove.errors import InputError, InvalidFileError, RefusedError
 from keygrove.hierarchy.cells import split_collections
 from keygrove.hierarchy.document import MAX_BYTES, Location, read_document
-from keygrove.hierarchy.layout import Layout, as_data
+from keygrove.hierarchy.layout import Layout, as_data, spell
 from keygrove.hierarchy.load import Hierarchy, collector_paused, parse_hierarchy, read_hierarchy_file
 from keygrove.hierarchy.model import KeySpec, RetiringSharedKeySpec
 from keygrove.hierarchy.splice import rewritten
@@ -125,19 +125,20 @@ class Edit:
         return [line for line in lines if not line.startswith("@@")]
 
 
-class UnsoundEditError(InvalidFileError):
-    """The edited text has faults. Their lines are those of `text`, which was not written."""
-
-    def __init__(self, cause: InvalidFileError, text: str) -> None:
-        super().__init__(cause.faults)
-        self.text = text
-        reasons = (f"{fault.message}\n  fix: {fault.fix}" for fault in self.faults)
-        self.message = "\n".join([f"{self.faults[0].file} was not changed, because then:", *reasons])
-
-
 def propose_edit(path: Path, change: Change, *, check: Callable[[Hierarchy], object] | None = None) -> Edit:
     """What `edit_hierarchy` would write."""
     return _edited(read_hierarchy_file(path).text, path, change, check)
+
+
+def imagine(path: Path, change: Change) -> Hierarchy:
+    """The hierarchy after a change that is never to be written, and so need not fit the file's layout."""
+    text = read_hierarchy_file(path).text
+    draft = Draft(parse_hierarchy(text, path), Layout(text).root.data())
+    change(draft)
+    try:
+        return parse_hierarchy(spell(draft.data), path)
+    except InvalidFileError as error:
+        raise InputError(_reasons(error)) from error
 
 
 def edit_hierarchy(path: Path, change: Change, *, check: Callable[[Hierarchy], object] | None = None) -> Edit:
@@ -174,8 +175,13 @@ def _edited(text: str, path: Path, change: Change, check: Callable[[Hierarchy], 
         if after == text:
             raise
         _require_same(_data_of(after, path), draft.data, path)
-        raise UnsoundEditError(error, after) from error
+        raise InputError(f"{path} was not changed, because then:\n{_reasons(error)}") from error
     return Edit(text, after, hierarchy)
+
+
+def _reasons(error: InvalidFileError) -> str:
+    """Without their lines, which are those of a text that nobody can see."""
+    return "\n".join(f"{fault.message}\n  fix: {fault.fix}" for fault in error.faults)
 
 
 def _data_of(text: str, path: Path) -> Any:

@@ -1,0 +1,1 @@
+"""A tenant's life cycle, from onboarding to shredding."""

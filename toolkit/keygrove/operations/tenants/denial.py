@@ -1,0 +1,176 @@
+"""The IAM Deny that suspends a tenant whose key is not ours to disable. Pulumi does not manage it.
+
+A suspension first adds an inline policy of its own, which needs nothing but IAM and cannot collide with
+another's. On a shared role it then moves into one list of ids, which takes less room. IAM has no conditional
+write, so the list is changed only under a lease in the key store.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from typing import Any, Final
+
+from botocore.exceptions import ClientError
+
+from keygrove.aws import Client, error_code
+from keygrove.blueprint.model import Application, Cell, Tenant
+from keygrove.context import TENANT
+from keygrove.envelope.store import ConflictError, Row
+from keygrove.errors import RefusedError
+from keygrove.operations.outcome import TROUBLE
+from keygrove.operations.workspace import Workspace
+from keygrove.policy.canonical import compact
+
+#: The list's name. A tenant's own policy is this, a dot, and its id.
+POLICY_NAME: Final = "keygrove.suspended"
+#: IAM's limit on all of one role's inline policies together, not counting white space.
+INLINE_LIMIT: Final = 10_240
+#: How long a command that was killed while changing the list holds up a resume.
+LEASE: Final = timedelta(seconds=120)
+
+_CONTEXT_KEY = f"kms:EncryptionContext:{TENANT}"
+_POLL_SECONDS = 0.2
+
+
+def deny_document(tenants: Collection[str]) -> dict[str, Any]:
+    """It leaves the key store readable, so that the runtime can say why it fails."""
+    condition = {"StringEquals": {_CONTEXT_KEY: sorted(tenants)}}
+    statement = {"Effect": "Deny", "Action": "kms:*", "Resource": "*", "Condition": condition}
+    return {"Version": "2012-10-17", "Statement": [statement]}
+
+
+def denied_tenants(iam: Client, role_name: str) -> set[str]:
+    """The tenants that are suspended on a role."""
+    ours = (doc for name, doc in _inline(iam, role_name).items() if name.startswith(POLICY_NAME))
+    return {tenant for document in ours for tenant in _named_in(document)}
+
+
+@dataclass(frozen=True)
+class Denial:
+    """One tenant's Deny on one of its application roles."""
+
+    workspace: Workspace
+    tenant: Tenant
+    application: Application
+
+    @classmethod
+    def each(cls, workspace: Workspace, tenant: Tenant) -> Iterator[Denial]:
+        return (cls(workspace, tenant, application) for application in tenant.applications)
+
+    def impose(self) -> bool:
+        """Whether it was absent. A role that does not exist needs none."""
+        if (policies := self._policies()) is None or self._in(policies):
+            return False
+        own = compact(deny_document([self.tenant.id]))
+        used = sum(len("".join(compact(document).split())) for document in policies.values())
+        if used + len(own) > INLINE_LIMIT:
+            raise RefusedError(
+                f"The Deny does not fit on {self.application.arn}, whose inline policies take {used:,} of "
+                f"IAM's {INLINE_LIMIT:,} characters. Only keygrove's runtime refuses {self.tenant.id}.",
+                advice="Finish shreds that are due, or turn the role's other inline policies into managed "
+                "ones; then run this again.",
+            )
+        self._iam.put_role_policy(RoleName=self._role, PolicyName=self._own_name, PolicyDocument=own)
+        if self.application.shared:
+            # The tenant is cut off by now, and stays so if this fails.
+            with suppress(*TROUBLE):
+                self._relist(listed=True)
+                self._delete(self._own_name)
+        return True
+
+    def lift(self) -> bool:
+        """Whether it was there."""
+        if (policies := self._policies()) is None or not self._in(policies):
+            return False
+        deadline = time.monotonic() + LEASE.total_seconds()
+        while self.tenant.id in _named_in(policies.get(POLICY_NAME)):
+            try:
+                self._relist(listed=False)
+                break
+            except ConflictError:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(_POLL_SECONDS)
+        self._delete(self._own_name)
+        return True
+
+    def _relist(self, *, listed: bool) -> None:
+        """Raises ConflictError if another command holds the lease, or took it over meanwhile."""
+        blueprint, now = self.workspace.blueprint, self.workspace.cloud.now()
+        # Cells in one account share the role, so they must share the lease.
+        owner = next(cell for cell in blueprint.cells if cell.stack == self._cell.iam_stack)
+        store, name = self.workspace.store(owner, owner.operators.administrator), f"suspended#{self._role}"
+        row = store.get("state", "", "", name) or Row("state", "", "", name, {"tenants": [], "until": None})
+        if row.data["until"] and datetime.fromisoformat(row.data["until"]) > now:
+            raise ConflictError(f"Another command is changing {self._role}'s Deny.", advice="Run it again.")
+        [row] = store.put(replace(row, data={**row.data, "until": (now + LEASE).isoformat()}))
+        tenants = set(row.data["tenants"])
+        try:
+            # IAM's reads can lag, and the row can be a restored one, so whoever is in either stays.
+            known = tenants | _named_in((self._policies() or {}).get(POLICY_NAME))
+            wanted = known | {self.tenant.id} if listed else known - {self.tenant.id}
+            if wanted:
+                document = compact(deny_document(wanted))
+                self._iam.put_role_policy(
+                    RoleName=self._role, PolicyName=POLICY_NAME, PolicyDocument=document
+                )
+            else:
+                self._delete(POLICY_NAME)
+            tenants = wanted
+        finally:
+            store.put(replace(row, data={"tenants": sorted(tenants), "until": None}))
+
+    def _policies(self) -> dict[str, Any] | None:
+        try:
+            return _inline(self._iam, self._role)
+        except ClientError as error:
+            if error_code(error) != "NoSuchEntity":
+                raise
+            return None
+
+    def _in(self, policies: dict[str, Any]) -> bool:
+        return any(self.tenant.id in _named_in(policies.get(name)) for name in (POLICY_NAME, self._own_name))
+
+    def _delete(self, name: str) -> None:
+        with suppress(self._iam.exceptions.NoSuchEntityException):
+            self._iam.delete_role_policy(RoleName=self._role, PolicyName=name)
+
+    @property
+    def _cell(self) -> Cell:
+        return self.workspace.blueprint.cell(self.tenant.cell)
+
+    @property
+    def _iam(self) -> Client:
+        return self.workspace.cloud.client("iam", self._cell.region, self._cell.operators.administrator)
+
+    @property
+    def _role(self) -> str:
+        return self.application.arn.rsplit("/", 1)[1]
+
+    @property
+    def _own_name(self) -> str:
+        return f"{POLICY_NAME}.{self.tenant.id}"
+
+
+def _inline(iam: Client, role_name: str) -> dict[str, Any]:
+    pages = iam.get_paginator("list_role_policies").paginate(RoleName=role_name)
+    policies = {}
+    for name in [name for page in pages for name in page["PolicyNames"]]:
+        # Another command may have just moved its own into the list.
+        with suppress(iam.exceptions.NoSuchEntityException):
+            policies[name] = iam.get_role_policy(RoleName=role_name, PolicyName=name)["PolicyDocument"]
+    return policies
+
+
+def _named_in(document: Any) -> set[str]:
+    """Nobody, for a policy that is absent or no longer has the form of `deny_document`."""
+    try:
+        named = document["Statement"][0]["Condition"]["StringEquals"][_CONTEXT_KEY]
+    except (IndexError, KeyError, TypeError):
+        return set()
+    tenants = {named} if isinstance(named, str) else set(named)
+    return tenants if document["Statement"][0].get("Effect") == "Deny" else set()

@@ -1,0 +1,51 @@
+"""From what a person gave for a tenant to the fewest fields that say it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from keygrove.errors import InputError, InvalidFileError
+from keygrove.hierarchy.document import read_document
+from keygrove.hierarchy.layout import Layout
+from keygrove.hierarchy.model import TenantSpec
+
+Fields = dict[str, Any]
+
+
+def implied(given: Mapping[str, Any]) -> Fields:
+    """Without what was left blank, and with what a key ARN or a replica leaves no doubt about."""
+    fields = {name: value for name, value in given.items() if value not in (None, "", [])}
+    if "key_arn" in fields:
+        fields = {"isolation": "customer", **fields}
+    if "replicas" in fields:
+        fields = {"multi_region": True, **fields}
+    return fields
+
+
+def is_default(name: str, value: Any) -> bool:
+    return bool(TenantSpec.model_fields[name].default == value)
+
+
+def declared(given: Mapping[str, Any]) -> Fields:
+    fields = implied(given)
+    # Direct use is the default but for a pooled tenant, where asking for it must be refused and not dropped.
+    kept = {"direct_use"} if fields.get("isolation") == "pooled" and fields.get("direct_use") else set()
+    return {name: value for name, value in fields.items() if name in kept or not is_default(name, value)}
+
+
+def inline(text: str, flag: str) -> Fields:
+    """A mapping typed on the command line, as YAML or JSON."""
+    try:
+        document = read_document(text, flag)
+        if document.faults:
+            raise InvalidFileError(document.faults)
+    except InvalidFileError as error:
+        raise InputError(f"{flag}: {error.faults[0].message}.") from error
+    if not (isinstance(document.data, dict) and document.data):
+        raise InputError(f"{flag} takes a mapping, such as '{{name: value}}', and not {text[:80]!r}.")
+    return dict(Layout(text).root.data())
+
+
+def share(text: str) -> Fields:
+    return inline(text, "--share") if text.lstrip().startswith("{") else {"principal": text}

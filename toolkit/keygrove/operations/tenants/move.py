@@ -1,0 +1,137 @@
+"""`tenant move`: a new generation of a tenant's key, and its collection keys re-wrapped under it.
+
+No collection key changes, so no object is rewritten. Rows move only once the applications can use the new
+key, so the data is readable throughout.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from keygrove.blueprint.model import Blueprint, Tenant
+from keygrove.envelope.rows import stricter
+from keygrove.errors import InputError, RefusedError
+from keygrove.hierarchy.edit import Draft, tenant_location
+from keygrove.hierarchy.model import KeySpec, TenantSpec
+from keygrove.operations import deployment
+from keygrove.operations.holdings import read_holdings
+from keygrove.operations.outcome import Notice, Outcome
+from keygrove.operations.sync import sync
+from keygrove.operations.tenants import probes
+from keygrove.operations.tenants.causes import Cause
+from keygrove.operations.tenants.customer_keys import diagnose
+from keygrove.operations.tenants.fields import implied, is_default
+from keygrove.operations.tenants.onboarding import cells_for, deployed
+from keygrove.operations.tenants.verify import customer_access, errors
+from keygrove.operations.workspace import Workspace
+
+#: What makes a key another key. The other settings can change in place.
+_IDENTITY = ("isolation", "material", "multi_region", "replicas", "key_arn")
+
+
+def declare_move(draft: Draft, environment: str, tenant_id: str, given: Mapping[str, Any]) -> None:
+    """Settings that are not given carry over, unless the isolation changes. A move already made is none."""
+    asked = implied(given)
+    if not asked.keys() & set(_IDENTITY):
+        raise InputError("Say where to: --isolation, --material, --key-arn, --replica or --multi-region.")
+    at, present = (
+        tenant_location(environment, tenant_id),
+        draft.hierarchy.spec.environments[environment].tenants[tenant_id],
+    )
+    asked.setdefault("isolation", "dedicated")
+    fields: dict[str, Any] = {}
+    if asked["isolation"] != present.isolation:
+        fields = dict.fromkeys(KeySpec.model_fields.keys() - {"generation"})
+    if asked["isolation"] == "pooled":
+        fields["direct_use"] = None
+    if asked.get("material", present.material) != present.material and "cloudhsm" in (
+        present.material,
+        asked.get("material"),
+    ):
+        fields |= {"rotation_days": None, "new_generation_days": None}
+    if asked.get("multi_region") is False:
+        fields["replicas"] = None
+    if asked.get("key_arn", present.key_arn) != present.key_arn:
+        fields["grant_revision"] = None
+    fields |= {name: None if is_default(name, value) else value for name, value in asked.items()}
+    different = _differences(present, fields)
+    if different & set(_IDENTITY):
+        draft.next_generation(at, fields)
+    elif different := different & asked.keys():
+        raise InputError(
+            f"{tenant_id} has that key already, and a different {', '.join(sorted(different))} is no move.",
+            advice="Edit the file, then run `keygrove up`.",
+        )
+
+
+def _differences(present: TenantSpec, fields: Mapping[str, Any]) -> set[str]:
+    def plain(value: Any) -> Any:
+        return sorted(value) if isinstance(value, list | tuple) else value
+
+    defaults = {name: TenantSpec.model_fields[name].default for name in fields}
+    wanted = {name: defaults[name] if value is None else value for name, value in fields.items()}
+    return {name for name, value in wanted.items() if plain(value) != plain(getattr(present, name))}
+
+
+def plan_move(workspace: Workspace, proposed: Blueprint, tenant_id: str, *, wait: float) -> list[str]:
+    """Refuses, before the file is touched, a move that could not finish."""
+    before, after = workspace.blueprint.tenant(tenant_id), proposed.tenant(tenant_id)
+    cell = proposed.cell(after.cell)
+    holdings = read_holdings(workspace, cell, cell.operators.auditor, [tenant_id])
+    held = holdings.of(tenant_id)
+    if (state := stricter(before.state, held.state.state)) != "active":
+        raise RefusedError(f"{tenant_id} is {state}, and only an active tenant's keys can be re-wrapped.")
+    if holdings.reached("tenant", tenant_id) > before.key.generation:
+        raise RefusedError(
+            f"{tenant_id} has moved since this file was written.", advice="Update your checkout."
+        )
+    future = replace(workspace, blueprint=proposed)
+    for source in sorted({v.key_arn for v in held.versions if v.key_alias is None} - {after.key.key_arn}):
+        _require(list(probes.usability(future, after, source)), f"{tenant_id}'s present key cannot be used")
+    if arn := after.key.key_arn:
+        workspace.engine().outsiders.prepare(proposed)
+        _require(_readiness(future, after, arn, wait), "The customer's key is not ready")
+    target = after.key.alias or after.key.key_arn
+    waiting = [v for v in held.versions if (v.key_alias or v.key_arn) != target]
+    lines = [
+        f"Moving {tenant_id} to {target} will:",
+        f"  deploy {cell.stack}",
+        f"  re-wrap {len(waiting)} collection keys inside KMS; no object is rewritten",
+    ]
+    if before.direct_use and before.key != after.key and before.key.isolation != "pooled":
+        lines.append("Anything encrypted directly under the old key stays there, and needs it kept.")
+    if after.key.isolation == "customer":
+        lines.append(f"From then on, the customer can cut off all of {tenant_id}'s data.")
+    return lines
+
+
+def carry_out(
+    workspace: Workspace, tenant_id: str, *, consent: deployment.Consent | None, wait: float
+) -> Outcome:
+    """The file already declares the move."""
+    tenant, cells = workspace.blueprint.tenant(tenant_id), cells_for(workspace.blueprint, [tenant_id])
+    if (arn := tenant.key.key_arn) is None:
+        # Our own keys name the applications in their policy from the start.
+        return deployed(deployment.up(workspace, cells, consent=consent), [tenant_id])
+    outcome = deployed(deployment.deploy(workspace, cells, consent=consent), [tenant_id])
+    if not outcome.ok:
+        return outcome
+    if causes := errors(probes.settled(workspace, lambda: customer_access(workspace, tenant, arn), wait)):
+        notices = (Notice("refused", tenant_id, f"No row was moved. {c.message}", c.fix) for c in causes)
+        return Outcome(outcome.changes, tuple(notices))
+    return Outcome.joined([outcome, sync(workspace, [tenant_id])])
+
+
+def _readiness(workspace: Workspace, tenant: Tenant, arn: str, wait: float) -> Sequence[Cause]:
+    if tenant.key.grant == "customer":
+        return probes.settled(workspace, lambda: customer_access(workspace, tenant, arn), wait)
+    # The grants are the deploy's to create.
+    deployer = workspace.blueprint.cell(tenant.cell).operators.deployer
+    return [cause for cause in diagnose(workspace, tenant, arn, deployer) if cause.role is None]
+
+
+def _require(causes: Sequence[Cause], problem: str) -> None:
+    if found := errors(list(dict.fromkeys(causes))):
+        raise RefusedError("\n".join([f"{problem}, so nothing was changed:", *map(str, found)]))

@@ -1,0 +1,200 @@
+"""`tenant add`: declaring tenants, and bringing them into service."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from keygrove import names
+from keygrove.blueprint.model import Blueprint, Cell, Tenant
+from keygrove.deploy.vetting import vet
+from keygrove.errors import InputError, RefusedError
+from keygrove.hierarchy.edit import Draft, Edit, tenant_location
+from keygrove.hierarchy.layout import as_data, spell
+from keygrove.hierarchy.model import EnvironmentSpec, TenantSpec
+from keygrove.operations import deployment, editing
+from keygrove.operations.holdings import NoKeyStoreError, read_holdings
+from keygrove.operations.outcome import Change, Notice, Outcome, in_parallel
+from keygrove.operations.sync import sync
+from keygrove.operations.tenants.fields import Fields
+from keygrove.operations.tenants.verify import Verification, verify
+from keygrove.operations.workspace import Workspace
+
+_NEW_ID = "A new tenant needs a new id, since old backups and ciphertexts still bear this one."
+
+
+def require_id(tenant_id: str) -> None:
+    if not names.is_id(tenant_id):
+        raise InputError(
+            f"{tenant_id[:80]!a} is not a valid id.",
+            advice="Use up to 64 lower-case letters, digits, `-` and `_`, beginning with a letter or digit.",
+        )
+
+
+def is_new(environment: EnvironmentSpec, tenant_id: str, fields: Fields) -> bool:
+    """False if it is declared just so already. Raises if it is declared otherwise, or has been shredded."""
+    require_id(tenant_id)
+    if (present := environment.tenants.get(tenant_id)) is None:
+        return True
+    if present.state in ("shredding", "shredded"):
+        raise InputError(f"{tenant_id} is {present.state}.", advice=_NEW_ID)
+    try:
+        asked, held = (_settings(spec) for spec in (TenantSpec.model_validate(fields), present))
+        different = [name for name in asked if asked[name] != held[name]]
+    except ValidationError as error:
+        different = sorted({str(problem["loc"][0]) for problem in error.errors()})
+    if different:
+        raise InputError(
+            f"{tenant_id} is declared already, with a different {', '.join(different)}.",
+            advice="`keygrove tenant move` changes its key; edit the file for anything else.",
+        )
+    return False
+
+
+def _settings(spec: TenantSpec) -> Fields:
+    settings = spec.model_dump(exclude={"state"})
+    lists = {name: sorted(map(str, value)) for name, value in settings.items() if isinstance(value, tuple)}
+    return settings | lists | {"direct_use": spec.direct_use and spec.isolation != "pooled"}
+
+
+@dataclass(frozen=True)
+class Addition:
+    """Tenants that are ready to be written into the file. Some may be there already."""
+
+    tenants: Mapping[str, Fields]
+    new: tuple[str, ...]
+    edit: Edit
+    #: With them in it.
+    blueprint: Blueprint
+
+    def outcome(self) -> Outcome:
+        return Outcome(
+            tuple(Change(name, None, "add", spell(as_data(self.tenants[name]))) for name in self.new)
+        )
+
+    def write(self) -> Outcome:
+        """Into the file as it is by now, so that concurrent additions lose nothing."""
+        if self.new:
+            environment = self.blueprint.environment
+            editing.write(
+                self.blueprint.file, environment, lambda draft: _add(draft, environment, self.tenants)
+            )
+        return self.outcome()
+
+
+def plan_addition(
+    file: Path, environment: str | None, choose: Callable[[Draft, str], Mapping[str, Fields]]
+) -> Addition:
+    """`choose` gives the tenants, knowing the file and the environment's name."""
+    tenants: dict[str, Fields] = {}
+    new: list[str] = []
+
+    def change(draft: Draft) -> None:
+        name = draft.hierarchy.environment_name(environment)
+        tenants.update(choose(draft, name))
+        new.extend(_add(draft, name, tenants))
+
+    edit, blueprint = editing.propose(file, environment, change)
+    # One unsafe statement in the file would stop everyone's deploy.
+    if any("statements" in tenants[name] for name in new):
+        vet(blueprint)
+    return Addition(tenants, tuple(new), edit, blueprint)
+
+
+def _add(draft: Draft, environment: str, tenants: Mapping[str, Fields]) -> list[str]:
+    spec = draft.hierarchy.spec.environments[environment]
+    new = [name for name, fields in tenants.items() if is_new(spec, name, fields)]
+    for name in new:
+        draft.set(tenant_location(environment, name), tenants[name])
+    return new
+
+
+def require_unused(workspace: Workspace, tenants: Collection[str]) -> None:
+    """The key store remembers a shredded id even if its line has been taken out of the file."""
+    for cell in workspace.blueprint.cells:
+        try:
+            holdings = read_holdings(workspace, cell, cell.operators.deployer, tenants)
+        except NoKeyStoreError:
+            continue
+        for state in (holdings.of(tenant).state for tenant in tenants):
+            if state.state in ("shredding", "shredded"):
+                raise RefusedError(
+                    f"The key store says that {state.tenant} is {state.state}.", advice=_NEW_ID
+                )
+
+
+def needs_deploy(tenant: Tenant) -> bool:
+    """The pool key's policy and a shared role's name no tenant."""
+    return bool(tenant.keys or tenant.grants) or not all(app.shared for app in tenant.applications)
+
+
+def next_step(blueprint: Blueprint, tenants: Collection[str]) -> str:
+    where = f"-e {blueprint.environment}"
+    declared = [blueprint.tenant(tenant) for tenant in tenants]
+    step = f"keygrove up {where}" if any(map(needs_deploy, declared)) else f"keygrove keys sync {where}"
+    name = declared[0].id if len(declared) == 1 else "ID"
+    if any(tenant.key.isolation == "customer" for tenant in declared):
+        step += f", and send the customer what `keygrove tenant kit {name} {where}` writes"
+    return f"{step}; then keygrove tenant verify {name} {where}"
+
+
+def cells_for(blueprint: Blueprint, tenants: Collection[str]) -> list[Cell]:
+    """The tenants' cells, and those that hold their IAM resources, in deployment order."""
+    own = {blueprint.tenant(tenant).cell for tenant in tenants}
+    stacks = {
+        stack for name in own for cell in [blueprint.cell(name)] for stack in (cell.stack, cell.iam_stack)
+    }
+    return [cell for cell in blueprint.cells if cell.stack in stacks]
+
+
+def deployed(result: deployment.Deployment, tenants: Collection[str]) -> Outcome:
+    """What a deploy did, and what of its trouble is these tenants'. Raises a cell's failure."""
+    result.check()
+    entries = [
+        Change(None, None, "deploy", f"{r.cell.stack}: {r.summary(planned=False)}")
+        for r in result.cells
+        if r.steps
+    ]
+    frozen = [
+        Notice("refused", hazard.tenant, hazard.message, hazard.fix)
+        for cell in result.cells
+        for hazard in cell.frozen
+        if hazard.tenant in tenants
+    ]
+    changes = [change for change in result.synced.changes if change.tenant in tenants]
+    notices = [notice for notice in result.synced.notices if notice.tenant in (None, *tenants)]
+    return Outcome((*entries, *changes), (*frozen, *notices))
+
+
+def bring_up(
+    workspace: Workspace, tenants: Collection[str], *, consent: deployment.Consent | None, wait: float
+) -> tuple[Outcome, list[Verification]]:
+    """Deploy if the tenants need it, sync, and verify each."""
+    blueprint, tenants = workspace.blueprint, dict.fromkeys(tenants)
+    outcome = None
+    if not any(needs_deploy(blueprint.tenant(tenant)) for tenant in tenants):
+        outcome = sync(workspace, tenants)
+    # A sync alone will not do in a cell that has yet to be deployed.
+    if outcome is None or any(
+        notice.tenant is None or notice.kind == "waiting" for notice in outcome.notices
+    ):
+        outcome = deployed(deployment.up(workspace, cells_for(blueprint, tenants), consent=consent), tenants)
+    return _verified(workspace, tenants, outcome, wait)
+
+
+def _verified(
+    workspace: Workspace, tenants: Collection[str], outcome: Outcome, wait: float
+) -> tuple[Outcome, list[Verification]]:
+    def check(chosen: Collection[str]) -> dict[str, Verification]:
+        return {v.tenant: v for v in in_parallel(lambda name: verify(workspace, name, wait=wait), chosen)}
+
+    results = check(tenants)
+    # The deploy's own sync came too soon for a grant that has taken effect since.
+    if late := [name for name, v in results.items() if any(cause.name == "not-synced" for cause in v.causes)]:
+        others = tuple(notice for notice in outcome.notices if notice.tenant not in late)
+        outcome = Outcome.joined([Outcome(outcome.changes, others), sync(workspace, late)])
+        results |= check(late)
+    return outcome, list(results.values())

@@ -1,0 +1,222 @@
+"""`tenant suspend` and `tenant resume`.
+
+A suspension is for emergencies. Each of its steps is tried whatever becomes of the others, on short timeouts,
+and the file is edited last. A resumption fails closed: the tenant is recorded as active only at the end.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from datetime import datetime
+from functools import partial
+
+from botocore.config import Config
+
+from keygrove.aws import Client, Cloud
+from keygrove.blueprint.model import Tenant
+from keygrove.deploy.records import Deployed
+from keygrove.envelope.rows import stricter
+from keygrove.errors import InputError, RefusedError
+from keygrove.operations import material
+from keygrove.operations.holdings import Holdings, read_holdings
+from keygrove.operations.outcome import TROUBLE, Change, Notice, Outcome
+from keygrove.operations.tenants.denial import INLINE_LIMIT, Denial
+from keygrove.operations.tenants.own_keys import DELETING, OwnKey, describe, own_keys
+from keygrove.operations.tenants.standing import Ledger, Standing, Steps, entries, joined
+from keygrove.operations.workspace import Workspace
+
+_HURRIED = Config(connect_timeout=2, read_timeout=5, retries={"mode": "standard", "total_max_attempts": 4})
+
+
+class _Hurried(Cloud):
+    """Gives up on a region in seconds, where the usual clients would retry for minutes."""
+
+    def __init__(self, cloud: Cloud) -> None:
+        super().__init__()
+        self._cloud = cloud
+
+    def now(self) -> datetime:
+        return self._cloud.now()
+
+    def _connect(self, service: str, region: str, role: str, tenant: str | None) -> Client:
+        return self._cloud.session(region, role, tenant=tenant).client(service, region, config=_HURRIED)
+
+
+def plan_suspension(workspace: Workspace, tenant_id: str, *, pull_material: bool) -> list[str]:
+    """From the file alone, so that nothing in AWS can hold up the question."""
+    tenant = workspace.blueprint.tenant(tenant_id)
+    pulled = [key for key in tenant.keys if key.material == "root"]
+    if tenant.state == "shredded":
+        raise RefusedError(f"{tenant_id} is shredded.")
+    if pull_material and not pulled:
+        raise InputError(
+            f"{tenant_id} has no key with `material: root`, and only that can be restored after a pull.",
+            advice="Leave out --pull-material.",
+        )
+    steps = [f"disable {key.alias} in {key.region}" for key in tenant.keys]
+    if _borrows_a_key(tenant):
+        limit = f" (its inline policies may total {INLINE_LIMIT:,} characters)"
+        steps += [f"deny {tenant_id} on {app.arn}{limit * app.shared}" for app in tenant.applications]
+    steps.append(f"record it in the key store and in {workspace.file}")
+    steps += [f"delete the material of {key.alias} in {key.region}" for key in pulled if pull_material]
+    return [f"Suspending {tenant_id} will:", *(f"  {step}" for step in steps)]
+
+
+def suspend(workspace: Workspace, tenant_id: str, *, pull_material: bool = False) -> Outcome:
+    tenant = workspace.blueprint.tenant(tenant_id)
+    ledger = Ledger(workspace, tenant)
+    parts = [cut_off(ledger)]
+    if tenant.state == "active":
+        parts.append(ledger.attempt(ledger.declare("suspended")))
+    if pull_material:
+        parts.append(ledger.attempt(_pull(ledger)))
+    return Outcome.joined(parts)
+
+
+def cut_off(ledger: Ledger) -> Outcome:
+    """All that a suspension does in AWS. It never lowers a stricter state."""
+    ledger = replace(ledger, workspace=replace(ledger.workspace, cloud=_Hurried(ledger.workspace.cloud)))
+    tenant, now = ledger.tenant, ledger.workspace.cloud.now()
+
+    def suspended(standing: Standing) -> Standing:
+        return Standing("suspended", now) if standing.state == "active" else standing
+
+    unread, deployed, borrows = Outcome(), Deployed(), _borrows_a_key(tenant)
+    try:
+        holdings = _holdings(ledger)
+    except TROUBLE as error:
+        unread = Outcome(notices=(Notice.of(tenant.id, error),))
+    else:
+        held, deployed = holdings.of(tenant.id), holdings.deployed
+        if held.state.state == "shredded":
+            raise RefusedError(f"{tenant.id} is shredded.", advice="Update your checkout.")
+        # A stale file may not know of a move to the pool or to a customer's key.
+        own = {key.arn for key in own_keys(ledger, deployed)}
+        borrows |= any(row.data.get("key_arn") not in {None, *own} for row in held.rows if row.kind == "key")
+
+    jobs: list[Callable[[], Steps]] = [
+        partial(_impose, ledger, d) for d in Denial.each(ledger.workspace, tenant) if borrows
+    ]
+    if unread.ok:
+        jobs.append(partial(ledger.enter, "suspended", suspended))
+    # With the key store down, trying to write to it again for each key would only delay the cut.
+    remember = suspended if unread.ok else None
+    jobs += [partial(_disable, ledger, key, remember) for key in own_keys(ledger, deployed)]
+    cut = ledger.all_of(jobs)
+    mirrored = ledger.mirror(lambda: suspended(ledger.read() if unread.ok else Standing()))
+    return Outcome.joined([unread, cut, mirrored])
+
+
+def plan_resumption(workspace: Workspace, tenant_id: str) -> list[str]:
+    ledger = Ledger(workspace, workspace.blueprint.tenant(tenant_id))
+    standing = _require_resumable(ledger, ledger.read())
+    steps = ["import its root-wrapped material again, as the provisioner"] * standing.pulled
+    steps += [f"enable {arn}" for arn in standing.disabled]
+    steps += [f"lift any Deny of {tenant_id} on {app.arn}" for app in ledger.tenant.applications]
+    steps.append(f"record it as active in the key store and in {workspace.file}")
+    return [f"Resuming {tenant_id} will:", *(f"  {step}" for step in steps)]
+
+
+def resume(workspace: Workspace, tenant_id: str) -> Outcome:
+    ledger = Ledger(workspace, workspace.blueprint.tenant(tenant_id))
+    holdings = _holdings(ledger)
+    held = holdings.of(tenant_id)
+    standing = _require_resumable(ledger, Standing.of(held.state))
+    retired = {arn for step in held.retirements.values() if step.step != "restored" for arn in step.keys}
+
+    def reopen() -> Steps:
+        for key in material.restore_material(workspace, tenant_id) if standing.pulled else ():
+            yield ledger.change("import", f"the material of {key.alias} in {key.region}")
+        for own in own_keys(ledger, holdings.deployed) if standing.state == "suspended" else ():
+            yield from _enable(ledger, own, standing, retired)
+        for denial in Denial.each(workspace, ledger.tenant):
+            if denial.lift():
+                yield ledger.change("allow", denial.application.arn)
+        yield from ledger.enter("active", active)
+        yield from entries(ledger.mirror())
+        yield from ledger.declare("active")
+
+    def active(latest: Standing) -> Standing:
+        if latest != standing:
+            raise RefusedError(f"Another command changed {tenant_id}'s state.", advice="Run it again.")
+        return latest if latest.state == "active" else Standing("active", workspace.cloud.now())
+
+    return ledger.attempt(reopen())
+
+
+def _borrows_a_key(tenant: Tenant) -> bool:
+    return any(key.isolation != "dedicated" for key in (tenant.key, *tenant.retiring))
+
+
+def _holdings(ledger: Ledger) -> Holdings:
+    return read_holdings(
+        ledger.workspace, ledger.cell, ledger.cell.operators.administrator, [ledger.tenant.id]
+    )
+
+
+def _impose(ledger: Ledger, denial: Denial) -> Iterator[Change]:
+    if denial.impose():
+        yield ledger.change("deny", denial.application.arn)
+
+
+def _disable(ledger: Ledger, key: OwnKey, suspended: Callable[[Standing], Standing] | None) -> Steps:
+    live = describe(ledger, key)
+    if live is None or live.state in ("Disabled", "PendingImport", *DELETING):
+        return
+    remembered = False
+    try:
+        if suspended:
+            ledger.update(lambda now: replace(suspended(now), disabled=joined(now.disabled, live.arn)))
+            remembered = True
+    except TROUBLE as error:
+        yield Notice.of(ledger.tenant.id, error)
+    live.kms.disable_key(KeyId=live.arn)
+    yield ledger.change("disable", str(key))
+    if not remembered:
+        message = f"That {key} was disabled could not be recorded, so `tenant resume` will not enable it."
+        yield Notice("skipped", ledger.tenant.id, message)
+
+
+def _pull(ledger: Ledger) -> Iterator[Change]:
+    keys = own_keys(ledger, Deployed.read(ledger.store(), ledger.tenant.id))
+    off = {live.arn for key in keys if (live := describe(ledger, key)) and live.state == "Disabled"}
+
+    def pulling(now: Standing) -> Standing:
+        if now.state == "active":
+            return now
+        return replace(now, pulled=True, kept_disabled=joined(now.kept_disabled, *(off - set(now.disabled))))
+
+    ledger.update(pulling)
+    for key in material.pull_material(ledger.workspace, ledger.tenant.id):
+        yield ledger.change("pull", f"the material of {key.alias} in {key.region}")
+
+
+def _enable(ledger: Ledger, key: OwnKey, standing: Standing, retired: set[str]) -> Steps:
+    if (live := describe(ledger, key)) is None:
+        return
+    if live.state == "Enabled":
+        if live.arn in standing.kept_disabled or (standing.pulled and live.arn in retired):
+            live.kms.disable_key(KeyId=live.arn)
+            yield ledger.change("disable", f"{key}, as it was before its material was pulled")
+    elif live.arn in retired:
+        return
+    elif live.arn in standing.disabled and live.state in ("Disabled", "Unavailable"):
+        live.kms.enable_key(KeyId=live.arn)
+        yield ledger.change("enable", str(key))
+    else:
+        advice = f"If it should work, run `aws kms enable-key --region {key.region} --key-id {live.arn}`."
+        message = f"{key} is {live.state}, which is not on record as the suspension's doing."
+        yield Notice("skipped", ledger.tenant.id, message, advice if live.state == "Disabled" else None)
+
+
+def _require_resumable(ledger: Ledger, standing: Standing) -> Standing:
+    state = stricter(ledger.tenant.state, standing.state)
+    if state == "shredded":
+        raise RefusedError(f"{ledger.tenant.id} is shredded, and nothing brings it back.")
+    if state == "shredding":
+        raise RefusedError(
+            f"{ledger.tenant.id} is being shredded.",
+            advice=f"Run `keygrove tenant shred {ledger.arguments} --cancel` first.",
+        )
+    return standing

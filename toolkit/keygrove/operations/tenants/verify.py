@@ -1,0 +1,213 @@
+"""`tenant verify`: does this tenant work, is it kept apart from the others, and if not, why?"""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from botocore.exceptions import ClientError
+
+from keygrove.aws import error_code
+from keygrove.blueprint.model import Application, Tenant
+from keygrove.context import TENANT_TAG
+from keygrove.envelope.errors import AccessDeniedError
+from keygrove.envelope.keyring import Keyring
+from keygrove.envelope.rows import TenantState, stricter
+from keygrove.envelope.store import KeyStore
+from keygrove.errors import KeygroveError
+from keygrove.operations.holdings import Held, NoKeyStoreError, read_holdings
+from keygrove.operations.sync_rules import CellKeys, WrappingKey
+from keygrove.operations.tenants import probes
+from keygrove.operations.tenants.causes import Cause
+from keygrove.operations.tenants.customer_keys import diagnose, key_causes
+from keygrove.operations.tenants.denial import denied_tenants
+from keygrove.operations.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Verification:
+    tenant: str
+    #: What was tried and worked.
+    passed: tuple[str, ...]
+    causes: tuple[Cause, ...]
+
+    @property
+    def ok(self) -> bool:
+        return not errors(self.causes)
+
+
+def errors(causes: Sequence[Cause]) -> list[Cause]:
+    return [cause for cause in causes if cause.severity == "error"]
+
+
+def verify(workspace: Workspace, tenant_id: str, *, wait: float = probes.PROPAGATION_SECONDS) -> Verification:
+    tenant = workspace.blueprint.tenant(tenant_id)
+    passed: list[str] = []
+
+    def look() -> list[Cause]:
+        passed.clear()
+        causes: list[Cause] = []
+        for claim, found in _stages(workspace, tenant):
+            causes += dict.fromkeys(found)
+            if errors(causes):
+                break
+            passed.append(claim)
+        return causes
+
+    causes = probes.settled(workspace, look, wait)
+    return Verification(tenant_id, tuple(passed), tuple(causes))
+
+
+def customer_access(workspace: Workspace, tenant: Tenant, key_arn: str) -> list[Cause]:
+    """What inspection finds, corrected by what the roles can really do, since a key policy may allow it."""
+    auditor = workspace.blueprint.cell(tenant.cell).operators.auditor
+    seen = diagnose(workspace, tenant, key_arn, auditor, trust_description=False)
+    if any(cause.role is None and cause.name != "key-unreadable" for cause in seen):
+        return seen
+    tried = list(dict.fromkeys(probes.usability(workspace, tenant, key_arn)))
+    if about_the_key := [cause for cause in tried if cause.name != "denied"]:
+        return about_the_key
+    refused = {cause.role for cause in tried}
+    causes = []
+    for cause in seen:
+        if cause.name == "key-unreadable" and not refused:
+            message = f"{key_arn} works, but its grants cannot be inspected for excess."
+            causes.append(replace(cause, message=message, severity="warning"))
+        elif cause.name == "key-unreadable":
+            message = f"{' and '.join(sorted(map(str, refused)))} cannot use the key. {cause.message}"
+            return [replace(cause, name="no-grant", message=message)]
+        elif cause.name == "grant-too-broad" or cause.severity == "warning" or cause.role in refused:
+            causes.append(cause)
+    explained = {cause.role for cause in errors(causes) if cause.name != "grant-too-broad"}
+    return [*causes, *(cause for cause in tried if cause.role not in explained)]
+
+
+def _stages(workspace: Workspace, tenant: Tenant) -> Iterator[tuple[str, Sequence[Cause]]]:
+    """Each claim, and what speaks against it. A stage runs only if those before it found no error."""
+    cell, where = workspace.blueprint.cell(tenant.cell), f"-e {workspace.blueprint.environment}"
+    undeployed = Cause("not-deployed", f"{tenant.id}'s key is not deployed.", f"Run `keygrove up {where}`.")
+    try:
+        holdings = read_holdings(workspace, cell, cell.operators.auditor, [tenant.id])
+    except NoKeyStoreError:
+        yield "", [undeployed]
+        return
+    held, key = holdings.of(tenant.id), CellKeys(cell, holdings).wrapping(tenant.key)
+    state = stricter(tenant.state, held.state.state)
+    if state != "active":
+        undo = {"suspended": f"resume {tenant.id}", "shredding": f"shred {tenant.id} --cancel"}.get(state)
+        fix = f"`keygrove tenant {undo} {where}` undoes that." if undo else "Nothing undoes that."
+        yield "", [Cause("not-active", f"{tenant.id} is {state}.", fix)]
+    if key is None:
+        yield "", [undeployed]
+        return
+    yield "its roles have their policies and tags", list(_iam_side(workspace, tenant))
+    if key.alias is None:
+        yield f"the customer's key {key} admits its roles", customer_access(workspace, tenant, key.arn)
+    else:
+        yield f"{key} admits its roles", _own_key(workspace, tenant, key)
+    yield f"its collection keys are under {key}", list(_rows(tenant, held, key, where))
+    for application, collection in probes.served(tenant):
+        claim = f"{application.arn} encrypts and decrypts {collection}"
+        yield claim, list(_round_trip(workspace, tenant, application, collection))
+    if any(probes.served(tenant)):
+        yield "KMS denies another tenant's context", list(probes.leaks(workspace, tenant, key.arn))
+    yield "the key store denies another tenant's rows", list(_row_leaks(workspace, tenant))
+
+
+def _iam_side(workspace: Workspace, tenant: Tenant) -> Iterator[Cause]:
+    blueprint = workspace.blueprint
+    cell, where = blueprint.cell(tenant.cell), f"-e {blueprint.environment}"
+    iam, deploy = (
+        workspace.cloud.client("iam", cell.region, cell.operators.auditor),
+        f"Run `keygrove up {where}`.",
+    )
+    for role in (
+        blueprint.roles[arn] for arn in (*(a.arn for a in tenant.applications), cell.operators.rotator)
+    ):
+        try:
+            tags = {
+                tag["Key"].lower(): tag["Value"]
+                for tag in iam.get_role(RoleName=role.name)["Role"].get("Tags", ())
+            }
+        except ClientError as error:
+            if error_code(error) != "NoSuchEntity":
+                raise
+            fix = deploy if role.trust_policy else "Create it, or give it a `trust` so that the stack does."
+            yield Cause("role-missing", f"There is no role {role.arn}.", fix, role=role.arn)
+            continue
+        if role.tenant and tags.get(TENANT_TAG) != role.tenant:
+            message = f"{role.arn} has {TENANT_TAG} tag {tags.get(TENANT_TAG)!r}, and needs {role.tenant!r}."
+            fix = (
+                f"Run `aws iam tag-role --role-name {role.name} --tags Key={TENANT_TAG},Value={role.tenant}`."
+            )
+            yield Cause("role-tag", message, fix, role=role.arn)
+        pages = iam.get_paginator("list_attached_role_policies").paginate(RoleName=role.name)
+        attached = {policy["PolicyArn"] for page in pages for policy in page["AttachedPolicies"]}
+        for policy in (policy for policy in role.policies if policy not in attached):
+            yield Cause("iam-policy-missing", f"{role.arn} lacks {policy}.", deploy, role=role.arn)
+        if "application" in role.duties and tenant.id in denied_tenants(iam, role.name):
+            message = f"{role.arn} still has the Deny of a suspension."
+            fix = f"Run `keygrove tenant resume {tenant.id} {where}`."
+            yield Cause("suspension-deny", message, fix, role=role.arn)
+
+
+def _own_key(workspace: Workspace, tenant: Tenant, key: WrappingKey) -> list[Cause]:
+    cell, where = workspace.blueprint.cell(tenant.cell), f"-e {workspace.blueprint.environment}"
+    fixes = {
+        "PendingImport": f"Run `keygrove keys import {where}`, then `keygrove up {where}`.",
+        "Unavailable": f"`keygrove root status {where}` says what its key store needs.",
+    }
+    causes: list[Cause] = []
+    for region in (cell.region, *key.replicas):
+        arn = key.arn.replace(f":{cell.region}:", f":{region}:")
+        metadata = workspace.kms(region, cell.operators.auditor).describe_key(KeyId=arn)["KeyMetadata"]
+        state = metadata["KeyState"]
+        fix = fixes.get(state, f"Find out who did that; `keygrove preview {where}` says how to undo it.")
+        causes += [
+            replace(cause, message=f"{key} in {region} is {state}.", fix=fix)
+            for cause in key_causes(arn, metadata)
+        ] or probes.usability(workspace, tenant, arn, rotator=region == cell.region)
+    return causes
+
+
+def _rows(tenant: Tenant, held: Held, key: WrappingKey, where: str) -> Iterator[Cause]:
+    fix = f"Run `keygrove keys sync {where}`."
+    if missing := [name for name in tenant.collections if name not in held.collections]:
+        yield Cause("not-synced", f"There is no collection key yet for {', '.join(missing)}.", fix)
+    for earlier in sorted({v.key_alias or v.key_arn for v in held.versions if v.key_arn != key.arn}):
+        yield Cause("not-synced", f"Some collection keys are still under {earlier}.", fix)
+
+
+def _round_trip(
+    workspace: Workspace, tenant: Tenant, application: Application, collection: str
+) -> Iterator[Cause]:
+    """Writes and reads through separate keyrings, so that each asks the key store and KMS."""
+    only = replace(tenant, applications=(application,))
+    cell = replace(workspace.blueprint.cell(tenant.cell), tenants={tenant.id: only})
+    writer, reader = (
+        Keyring.from_blueprint(replace(workspace.blueprint, cells=(cell,)), workspace.cloud) for _ in range(2)
+    )
+    sample, name = secrets.token_bytes(32), "keygrove-verify"
+    try:
+        envelope = writer.collection(tenant.id, collection).encrypt(sample, object_id=name)
+        if reader.collection(tenant.id, collection).decrypt(envelope, object_id=name) != sample:
+            raise KeygroveError("What was decrypted is not what was encrypted.")
+    except AccessDeniedError as error:
+        yield probes.denied(application.arn, error.message)
+    except KeygroveError as error:
+        yield Cause("failed", error.message, error.advice or "Run it again.", role=application.arn)
+
+
+def _row_leaks(workspace: Workspace, tenant: Tenant) -> Iterator[Cause]:
+    cell = workspace.blueprint.cell(tenant.cell)
+    for application in tenant.applications:
+        client = probes.client_as(workspace, "dynamodb", cell.region, application, tenant.id)
+        try:
+            TenantState.read(KeyStore(client, cell.table.name), probes.STRANGER)
+        except ClientError as error:
+            if error_code(error) != "AccessDeniedException":
+                raise
+        else:
+            fix = f"Run `keygrove up -e {workspace.blueprint.environment}` to repair its IAM policy."
+            yield Cause("not-isolated", f"{application.arn} may read other tenants' rows.", fix)
