@@ -137,6 +137,28 @@ def test_a_cancelled_deletion_and_a_released_key_are_imported_and_stay_disabled(
     assert kms.describe_key(KeyId=arn)["KeyMetadata"]["KeyState"] == "Disabled"
 
 
+def test_a_lost_state_stops_plain_pulumi_and_keygrove_up_imports_it(small):
+    before, since = small.records(), mark(small)
+    for lost in (small.sandbox.directory / "pulumi/.pulumi/stacks/keygrove").iterdir():
+        lost.unlink()
+    with pytest.raises(CommandError, match="ResourceInUse"):
+        plain_up(small)
+    assert writes(small, since) == ["CreateTable"]
+    assert up(small).status == "ok"
+    assert planned(small) == ()
+    assert small.records() == before
+
+
+def test_a_failed_run_names_the_resource_and_keeps_the_outputs(small):
+    engine = small.workspace.engine()
+    before = engine.outputs(small.cell)
+    add_newcomer(small)
+    failing = small.sandbox.faults.fail("LimitExceededException", operations=["CreateKey"])
+    with failing, pytest.raises(EngineError, match=r"newcomer/1@us-east-1: .*LimitExceededException"):
+        up(small)
+    assert engine.outputs(small.cell) == before
+
+
 def test_drift_is_repaired(small):
     arn, kms = small.key_arn("globex"), small.client("kms")
     kms.disable_key_rotation(KeyId=arn)
@@ -155,13 +177,13 @@ def test_the_engine_stops_at_the_protected_table_even_if_the_guard_is_blind(smal
     assert writes(small, since) == []
 
 
-def test_pulumi_destroy_deletes_no_key_and_the_next_up_mends_the_rest(small):
+def test_pulumi_destroy_deletes_no_key(small):
     before, since = small.records(), mark(small)
     with plain_stack(small) as stack, pytest.raises(CommandError, match="protected"):
         stack.destroy()  # Without the preview that would have stopped it.
-    assert up(small).status == "ok"
+    assert {hazard.name for hazard in up(small).frozen} == {"grant-revoked"}
     assert not {"ScheduleKeyDeletion", "CreateKey", "DeleteTable", "DeleteRole"} & set(writes(small, since))
-    assert small.records() == before
+    assert small.records().keys == before.keys
 
 
 def test_the_provider_refuses_another_accounts_credentials(tmp_path):

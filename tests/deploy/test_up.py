@@ -97,13 +97,17 @@ def test_a_cell_waits_for_the_stack_that_holds_its_roles(tmp_path):
         assert "Deploy prod first" in platform.run("up", "--yes", "--cell", "eu", expect=1).err
 
 
-@pytest.mark.parametrize("operation", ["CreateRole", "CreateKey", "PutItem", "CreateAlias"])
-def test_an_interrupted_first_deploy_is_finished_by_the_next(tmp_path, operation):
-    with undeployed(tmp_path, SMALL) as platform:
-        with pytest.raises(Interrupted), platform.sandbox.faults.interrupt(at=2, operations=[operation]):
-            platform.up()
-        assert platform.up().ok
-        assert len(platform.client("kms").list_keys()["Keys"]) == len(platform.cell.keys)
+@pytest.mark.parametrize(
+    "operation", ["CreateTable", "CreatePolicy", "CreateRole", "ReplicateKey", "PutItem", "CreateAlias"]
+)
+def test_a_deploy_killed_as_a_call_takes_effect_is_finished_by_the_next(tmp_path, operation):
+    with undeployed(tmp_path, hierarchy_text(STARK)) as platform:
+        killed = platform.sandbox.faults.interrupt(at=1, after=True, operations=[operation])
+        with pytest.raises(Interrupted), killed:
+            platform.deploy()
+        assert platform.deploy().ok
+        assert len(platform.records().keys) == len(platform.cell.keys)
+        assert len(platform.client("kms").list_keys()["Keys"]) == 3
 
 
 def test_outputs_give_bucket_policies_with_real_arns(platform):
@@ -164,11 +168,18 @@ def test_a_new_shared_role_comes_with_a_reminder_to_suspend_again(small):
     assert "run `keygrove tenant suspend hooli -e prod` again" in small.run("up", "--yes").out
 
 
-def test_a_lost_state_creates_nothing_and_says_where_to_look(small):
-    (small.sandbox.directory / "mock/prod.json").unlink()
-    since = mark(small)
-    assert "Another Pulumi state holds this cell" in small.run("up", "--yes", expect=1).err
-    assert writes(small, since) == ["CreateTable"]
+def test_a_lost_state_is_imported_whole(platform):
+    before, since = platform.records(), mark(platform)
+    (platform.sandbox.directory / "mock/prod.json").unlink()
+    assert platform.up().ok
+    assert platform.records() == before
+    assert not {"CreateKey", "CreateRole", "CreateTable", "PutItem"} & set(writes(platform, since))
+
+
+def test_a_role_of_somebody_elses_is_not_taken_over(platform):
+    platform.sandbox.add_principal("arn:aws:iam::111122223333:role/app-newcomer")
+    add_newcomer(platform)
+    assert "EntityAlreadyExists" in platform.run("up", "--yes", expect=1).err
 
 
 def test_no_pulumi_cli_gets_a_sentence_and_the_fix(tmp_path, monkeypatch):

@@ -36,10 +36,7 @@ class EngineError(KeygroveError):
 
 def run_error(cell: Cell, causes: Iterable[str]) -> EngineError:
     message = "\n  ".join([f"Pulumi failed on stack {cell.stack}:", *dict.fromkeys(causes)])
-    advice = "What was done is kept: mend the cause and run it again."
-    if "ResourceInUseException" in message:
-        advice = "Another Pulumi state holds this cell. Use its backend (`pulumi whoami -v`), or restore it."
-    return EngineError(f"{message}\n ", advice=advice)
+    return EngineError(f"{message}\n ", advice="What was done is kept: mend the cause and run it again.")
 
 
 def protection_error(cell: Cell, causes: Iterable[str]) -> HazardError:

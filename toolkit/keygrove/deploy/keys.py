@@ -39,6 +39,7 @@ class Keys(Part):
         # KMS refuses a policy or grant that names a role which does not exist yet. And a run that
         # would replace the protected table stops there, before it has created anything.
         self._after = [store.table, *roles]
+        self._records: dict[str, pulumi.Resource] = {}
         #: Both by record name.
         self.arns: dict[str, pulumi.Output[str]] = {}
         self.grant_ids: dict[str, pulumi.Output[str]] = {}
@@ -53,6 +54,7 @@ class Keys(Part):
             key_id = arn.apply(_key_id)
         self.arns[name] = arn
         record = self._store.record(KeyRecord, name, arn.apply(lambda arn: KeyRecord.of(key, arn)))
+        self._records[name] = record
         # Only an alias whose key is on record is taken back; any other of that name is somebody else's.
         exists = name in self._survey.aliases and name in self._survey.contents.deployed.keys
         if exists or planned.managed:
@@ -106,6 +108,11 @@ class Keys(Part):
         if planned.frozen:
             ignored += ["policy", "description", "tags"]
         name = self._name_for(key_name(key))
+        after = [*self._after, *(cloudhsm.needed if cloudhsm else ())]
+        primary = f"{key.alias}@{key.primary_region}"
+        if key.primary_region:
+            # So that a replica which a killed run leaves behind can be found from its primary.
+            after.append(self._records[primary])
         common: dict[str, Any] = {
             "region": key.region,
             "description": key.description,
@@ -114,7 +121,7 @@ class Keys(Part):
             "deletion_window_in_days": _LONGEST_DELETION_WINDOW,
             "opts": self._precious(
                 key.region,
-                depends_on=[*self._after, *(cloudhsm.needed if cloudhsm else ())],
+                depends_on=after,
                 ignore_changes=ignored,
                 import_=_key_id(planned.arn) if planned.arn else None,
             ),
@@ -122,8 +129,7 @@ class Keys(Part):
         # Material is never passed: the provider would keep it in state. `keys import` supplies it.
         if key.primary_region:
             replica = aws.kms.ReplicaExternalKey if external else aws.kms.ReplicaKey
-            primary = self.arns[f"{key.alias}@{key.primary_region}"]
-            return replica(name, primary_key_arn=primary, enabled=True, **common)
+            return replica(name, primary_key_arn=self.arns[primary], enabled=True, **common)
         if external:
             return aws.kms.ExternalKey(name, multi_region=key.multi_region, enabled=True, **common)
         return aws.kms.Key(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
@@ -22,6 +23,7 @@ from keygrove.deploy.outputs import bucket_policies, sync_step
 from keygrove.deploy.plan import Plan, make_plan
 from keygrove.deploy.records import GrantRecord, grant_name
 from keygrove.deploy.resources import KeyStoreTables, Providers
+from keygrove.deploy.strays import Strays
 from keygrove.deploy.vetting import vet
 from keygrove.errors import KeygroveError
 
@@ -135,6 +137,19 @@ def run(file: str | PathLike[str]) -> Grove:
     """The whole of a program. Stack `prod` deploys that environment, and `prod.eu` its cell `eu`."""
     environment, _, cell = pulumi.get_stack().partition(".")
     return Grove(file, environment, cell or None)
+
+
+def importing(strays: Strays) -> pulumi.ResourceOptions:
+    """Options under which `CellResources` imports these instead of creating them."""
+
+    def transform(resource: pulumi.ResourceTransformationArgs) -> pulumi.ResourceTransformationResult | None:
+        if (resource.type_, resource.name) not in strays:
+            return None
+        options = copy(resource.opts)
+        options.import_ = strays[resource.type_, resource.name]
+        return pulumi.ResourceTransformationResult(resource.props, options)
+
+    return pulumi.ResourceOptions(transformations=[transform])
 
 
 def previous_outputs(prefix: str = "") -> Mapping[str, Any]:

@@ -58,7 +58,8 @@ class Contents:
     wrapped_by: Mapping[str, frozenset[str]] = field(default_factory=dict)
     #: Whether it has the row that `keys sync` marks a key store with, and that `keys restore` puts back.
     synced: bool = False
-    rebuilt: bool = False
+    #: The partition key of each `deploy` row that is really there, by the row's name.
+    partitions: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def tenants(self) -> set[str]:
@@ -104,7 +105,7 @@ def take_survey(cloud: Cloud, blueprint: Blueprint, cell: Cell, previous: Mappin
         contents = stored or Contents()
         contents = replace(contents, deployed=_remembered(cell, contents.deployed, previous))
         emptied = "location" in previous and cell.stack not in contents.deployed.cells
-        lost = (emptied or contents.rebuilt) and not contents.synced
+        lost = (emptied or REBUILT.name in contents.partitions) and not contents.synced
         survey = Survey(previous, stored is not None, lost, contents)
         return replace(
             survey,
@@ -142,7 +143,7 @@ def _read_table(cloud: Cloud, place: CellRecord) -> Contents | None:
         states,
         {tenant: frozenset(arns) for tenant, arns in wrapped_by.items()},
         synced=synced,
-        rebuilt=any(row.name == REBUILT.name for row in records),
+        partitions={row.name: row.key["pk"]["S"] for row in records},
     )
 
 
@@ -184,7 +185,7 @@ def _read_keys(cloud: Cloud, cell: Cell, contents: Contents) -> dict[str, LiveKe
             return LiveKey(state)
         return LiveKey(metadata["KeyState"], metadata, grants)
 
-    return _each(read, arns)
+    return read_each(read, arns)
 
 
 def _read_aliases(cloud: Cloud, cell: Cell, deployed: Deployed) -> frozenset[str]:
@@ -240,10 +241,10 @@ def _missing_roles(cloud: Cloud, cell: Cell, survey: Survey) -> frozenset[str]:
             return True
         return False
 
-    return frozenset(arn for arn, missing in _each(is_missing, roles).items() if missing)
+    return frozenset(arn for arn, missing in read_each(is_missing, roles).items() if missing)
 
 
-def _each(read: Callable[[str], _T], names: Iterable[str]) -> dict[str, _T]:
+def read_each(read: Callable[[str], _T], names: Iterable[str]) -> dict[str, _T]:
     ordered = sorted(names)
     with ThreadPoolExecutor(_THREADS) as pool:
         return dict(zip(ordered, pool.map(read, ordered), strict=True))

@@ -16,6 +16,7 @@ from keygrove.deploy.hazards import Hazard, HazardError
 from keygrove.deploy.outputs import sync_step
 from keygrove.deploy.plan import Plan, make_plan
 from keygrove.deploy.review import reminders, review
+from keygrove.deploy.strays import Strays, find_strays
 from keygrove.deploy.vetting import vet
 from keygrove.errors import KeygroveError
 from keygrove.operations.sync import SyncReport, sync
@@ -37,6 +38,7 @@ class CellResult:
     error: KeygroveError | None = None
     #: None if the preview did not pass.
     plan: Plan | None = field(default=None, repr=False, compare=False)
+    strays: Strays = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def status(self) -> Literal["ok", "frozen", "refused", "failed"]:
@@ -162,14 +164,17 @@ def _preview(workspace: Workspace, cell: Cell, *, even_if_new: bool = True) -> C
         steps: list[Step] = []
         # Pulumi's plan for a cell that has nothing yet can hold nothing to review.
         if even_if_new or outputs or plan.survey.table_exists:
-            steps = engine.preview(cell, lambda: _register(workspace, cell, plan), unreadable=plan.unreadable)
+            steps = engine.preview(
+                cell, lambda: _register(workspace, cell, plan, {}), unreadable=plan.unreadable
+            )
         if hazards := list(review(steps, plan.survey)):
             raise HazardError(cell.stack, hazards)
+        strays = find_strays(workspace.cloud, plan, steps)
     except KeygroveError as error:
         return CellResult(cell, error=error)
-    return CellResult(
-        cell, tuple(steps), plan.frozen, (*plan.next_steps, *reminders(steps, plan)), outputs, plan=plan
-    )
+    steps = [replace(s, operation="import") if (s.type, s.name) in strays else s for s in steps]
+    next_steps = (*plan.next_steps, *reminders(steps, plan))
+    return CellResult(cell, tuple(steps), plan.frozen, next_steps, outputs, plan=plan, strays=strays)
 
 
 def _deploy(workspace: Workspace, planned: CellResult) -> CellResult:
@@ -188,7 +193,7 @@ def _deploy(workspace: Workspace, planned: CellResult) -> CellResult:
         if plan.unreadable:
             engine.release_unreadable(cell, plan.unreadable)
         # Planned again, after the refresh: an emergency may have begun while someone read the preview.
-        outputs = engine.up(cell, lambda: _register(workspace, cell), on_step=done)
+        outputs = engine.up(cell, lambda: _register(workspace, cell, None, planned.strays), on_step=done)
     except KeygroveError as error:
         return replace(planned, steps=tuple(steps), next_steps=(), error=error)
     synced_by_up = sync_step(workspace.blueprint.environment)
@@ -212,9 +217,9 @@ def _require_iam(workspace: Workspace, cell: Cell) -> None:
         )
 
 
-def _register(workspace: Workspace, cell: Cell, plan: Plan | None = None) -> None:
+def _register(workspace: Workspace, cell: Cell, plan: Plan | None, strays: Strays) -> None:
     # Here, so that the commands which only may deploy do not all pay for loading Pulumi.
-    from keygrove.deploy.program import CellResources, previous_outputs
+    from keygrove.deploy.program import CellResources, importing, previous_outputs
 
     plan = plan or make_plan(workspace.cloud, workspace.blueprint, cell, previous_outputs())
-    CellResources(plan, workspace.cloud)
+    CellResources(plan, workspace.cloud, opts=importing(strays))

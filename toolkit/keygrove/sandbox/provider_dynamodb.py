@@ -39,6 +39,12 @@ class Table(Handler):
         return {
             "arn": table["TableArn"],
             "name": identity,
+            **_key_names(table),
+            "attributes": [
+                {"name": attribute["AttributeName"], "type": attribute["AttributeType"]}
+                for attribute in table["AttributeDefinitions"]
+            ],
+            "billingMode": table.get("BillingModeSummary", {}).get("BillingMode", "PROVISIONED"),
             "deletionProtectionEnabled": table.get("DeletionProtectionEnabled", False),
             "pointInTimeRecovery": {"enabled": recovery == "ENABLED"},
             "tags": tag_map(self.aws.list_tags_of_resource(ResourceArn=table["TableArn"]).get("Tags", [])),
@@ -108,15 +114,22 @@ class TableItem(Handler):
             ConditionExpression="attribute_not_exists(#hk)",
             ExpressionAttributeNames={"#hk": inputs["hashKey"]},
         )
-        key = {name: item[name] for name in (inputs["hashKey"], inputs["rangeKey"])}
-        return json.dumps({"TableName": inputs["tableName"], "Key": key})
+        return ",".join([inputs["tableName"], item[inputs["hashKey"]]["S"], item[inputs["rangeKey"]]["S"]])
 
     def read(self, identity: str) -> Properties | None:
-        item = self.aws.get_item(**json.loads(identity), ConsistentRead=True).get("Item")
-        return {"item": json.dumps(item)} if item else None
+        where = self._where(identity)
+        if not (item := self.aws.get_item(**where, ConsistentRead=True).get("Item")):
+            return None
+        hash_key, range_key = where["Key"]
+        return {
+            "tableName": where["TableName"],
+            "hashKey": hash_key,
+            "rangeKey": range_key,
+            "item": json.dumps(item),
+        }
 
     def update(self, identity: str, old: Properties, changed: Properties) -> None:
-        where: dict[str, Any] = json.loads(identity)
+        where = self._where(identity)
         values = [pair for pair in json.loads(changed["item"]).items() if pair[0] not in where["Key"]]
         self.aws.update_item(
             **where,
@@ -126,4 +139,14 @@ class TableItem(Handler):
         )
 
     def delete(self, identity: str) -> None:
-        self.aws.delete_item(**json.loads(identity))
+        self.aws.delete_item(**self._where(identity))
+
+    def _where(self, identity: str) -> dict[str, Any]:
+        table, hash_value, range_value = identity.split(",")
+        names = self.known or _key_names(self.aws.describe_table(TableName=table)["Table"])
+        key = {names["hashKey"]: {"S": hash_value}, names["rangeKey"]: {"S": range_value}}
+        return {"TableName": table, "Key": key}
+
+
+def _key_names(table: Properties) -> Properties:
+    return {f"{key['KeyType'].lower()}Key": key["AttributeName"] for key in table["KeySchema"]}
