@@ -36,7 +36,7 @@ def test_anything_comes_back_in_either_form(data, object_id, context):
 
 def test_every_object_has_its_own_data_key():
     key = DOCUMENTS._active().key
-    assert len({key.data_key(DOCUMENTS.encrypt(b"same", object_id="same")) for _ in range(500)}) == 500
+    assert len({key.pinned_key(DOCUMENTS.encrypt(b"same", object_id="same"))[:32] for _ in range(500)}) == 500
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,7 @@ def test_a_warm_cache_does_not_open_an_envelope_for_anyone_else(tenant, collecti
 def test_a_body_is_bound_to_its_scope_even_for_someone_who_holds_both_keys(other):
     ours, theirs = (cipher.Key(Scope(*scope), "0" * 16, bytes(32)) for scope in (("prod", "a", "bc"), other))
     envelope = cipher.encrypt(ours, ours.scope.binding("id", None), b"x")
-    moved = theirs.header(ours.data_key(envelope)) + envelope[HEADER_SIZE:]
+    moved = theirs.header(ours.pinned_key(envelope)) + envelope[HEADER_SIZE:]
     with pytest.raises(ContextMismatchError):
         cipher.decrypt(theirs, theirs.scope.binding("id", None), moved)
 
@@ -141,8 +141,9 @@ def test_a_body_is_bound_to_its_scope_even_for_someone_who_holds_both_keys(other
 def test_a_body_commits_to_its_data_key_even_if_its_tag_is_valid_under_another():
     key, other = DOCUMENTS._active().key, os.urandom(32)
     chunk = AESGCM(other).encrypt(bytes(11) + b"\1", b"forged", key.scope.binding("a", None))
+    commitment = ENVELOPE[HEADER_SIZE:CHUNKS_START]
     with pytest.raises(ContextMismatchError):
-        DOCUMENTS.decrypt(key.header(other) + ENVELOPE[HEADER_SIZE:CHUNKS_START] + chunk, object_id="a")
+        DOCUMENTS.decrypt(key.header(other + commitment[:16]) + commitment + chunk, object_id="a")
 
 
 def test_a_header_stored_apart_is_rewrapped_without_its_body():

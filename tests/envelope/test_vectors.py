@@ -58,7 +58,7 @@ def test_the_frozen_stream_opens():
 def test_the_specification_alone_opens_what_is_written_today(size):
     envelope = frozen_collection().encrypt(counting(size), object_id="é", context={"b": "1", "a": ""})
     assert reader.decrypt(SCOPE, KEYS.get, envelope, "é", {"a": "", "b": "1"}) == counting(size)
-    assert len(envelope) == size + 105 + 16 * (size // CHUNK_SIZE)
+    assert len(envelope) == size + 121 + 16 * (size // CHUNK_SIZE)
 
 
 @pytest.mark.parametrize("vector", VECTORS["derived"])

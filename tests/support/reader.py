@@ -56,12 +56,15 @@ def decrypt(scope, key_for, envelope, object_id, context, subject=""):
     assert envelope[5:9] == hashlib.sha256(labelled(scope, "scope")).digest()[:4]
     key_id = envelope[9:17].hex()
     wrapping = hkdf(key_for(key_id), labelled(scope, "wrap", subject, key_id), 32)
-    data_key = aes_key_unwrap(wrapping, envelope[17:57])
+    unwrapped = aes_key_unwrap(wrapping, envelope[17:73])
+    data_key, pin = unwrapped[:32], unwrapped[32:]
     pairs = b"".join(framed(name, context[name]) for name in sorted(context, key=str.encode))
     binding = labelled(scope, "body", subject) + u32(len(context)) + pairs + object_id.encode()
-    assert hmac.compare_digest(envelope[57:89], hashlib.sha256(binding + data_key).digest())
+    commitment = hashlib.sha256(binding + data_key).digest()
+    assert hmac.compare_digest(envelope[73:105], commitment)
+    assert hmac.compare_digest(pin, commitment[:16])
     plaintext = b""
-    for index, offset in enumerate(range(89, len(envelope) + 1, 262_160)):
+    for index, offset in enumerate(range(105, len(envelope) + 1, 262_160)):
         chunk = envelope[offset : offset + 262_160]
         nonce = index.to_bytes(11, "big") + bytes([len(chunk) < 262_160])
         plaintext += AESGCM(data_key).decrypt(nonce, chunk, binding)

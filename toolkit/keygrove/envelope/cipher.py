@@ -3,6 +3,7 @@
 - A data key is random and encrypts one object, so chunk numbers can be its nonces.
 - Key wrap takes no nonce, so a collection key can wrap any number of data keys.
 - The commitment hashes the data key with the binding, and lies in the body, which a rewrap leaves alone.
+- Half of it is wrapped with the data key, so a leaked data key cannot forge any other object.
 - Only the last chunk is short, and its nonce says that it is the last.
 """
 
@@ -37,6 +38,7 @@ from keygrove.envelope.format import (
 from keygrove.errors import InputError
 
 KEY_SIZE: Final = 32
+_PIN_SIZE = 16
 
 
 class Reader(Protocol):
@@ -76,10 +78,11 @@ class Key:
     def __reduce__(self) -> str:
         raise TypeError("A plaintext key cannot be pickled or copied.")
 
-    def header(self, data_key: bytes) -> bytes:
-        return self.name + aes_key_wrap(self._wrapping, data_key)
+    def header(self, pinned_key: bytes) -> bytes:
+        return self.name + aes_key_wrap(self._wrapping, pinned_key)
 
-    def data_key(self, header: bytes) -> bytes:
+    def pinned_key(self, header: bytes) -> bytes:
+        """The data key, followed by the beginning of its commitment."""
         try:
             return aes_key_unwrap(self._wrapping, header[KEY_NAME_SIZE:HEADER_SIZE])
         except InvalidUnwrap:
@@ -182,12 +185,16 @@ def read_fully(source: Reader, size: int) -> bytes:
 
 def _begin(key: Key, binding: bytes) -> tuple[bytes, AESGCM]:
     data_key = os.urandom(KEY_SIZE)
-    return key.header(data_key) + sha256(binding + data_key).digest(), AESGCM(data_key)
+    commitment = sha256(binding + data_key).digest()
+    return key.header(data_key + commitment[:_PIN_SIZE]) + commitment, AESGCM(data_key)
 
 
 def _committed(key: Key, binding: bytes, start: bytes) -> AESGCM:
-    data_key = key.data_key(start)
-    if compare_digest(sha256(binding + data_key).digest(), start[HEADER_SIZE:CHUNKS_START]):
+    pinned_key = key.pinned_key(start)
+    data_key = pinned_key[:KEY_SIZE]
+    commitment = sha256(binding + data_key).digest()
+    claimed = start[HEADER_SIZE:CHUNKS_START] + pinned_key[KEY_SIZE:]
+    if compare_digest(commitment + commitment[:_PIN_SIZE], claimed):
         return AESGCM(data_key)
     if len(start) < CHUNKS_START:
         raise cut_short()

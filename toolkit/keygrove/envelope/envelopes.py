@@ -198,10 +198,10 @@ class Envelopes(ABC):
             plaintext = cipher.decrypt_chunks(old.key, binding, opened.start, opened.chunks)
             pieces = cipher.encrypt_chunks(new, binding, streams.Joined(plaintext))
         else:
-            data_key = old.key.data_key(opened.start)
+            pinned_key = old.key.pinned_key(opened.start)
             if new.id == old.key.id:
                 return None
-            start = new.header(data_key) + opened.start[HEADER_SIZE:]
+            start = new.header(pinned_key) + opened.start[HEADER_SIZE:]
             pieces = chain([start], streams.pieces_of(opened.chunks))
         return iter([to_json(b"".join(pieces)).encode()]) if opened.was_json else pieces
 

@@ -20,10 +20,11 @@ from keygrove.errors import InputError
 MAGIC: Final = b"\xa7KG"
 FORMAT: Final = 1
 
-_HEADER = struct.Struct("3sBB4s8s40s")
+_WRAPPED_SIZE = 56
+_HEADER = struct.Struct(f"3sBB4s8s{_WRAPPED_SIZE}s")
 HEADER_SIZE: Final = _HEADER.size
 #: The part of a header that names its key. The wrapped data key is the rest.
-KEY_NAME_SIZE: Final = HEADER_SIZE - 40
+KEY_NAME_SIZE: Final = HEADER_SIZE - _WRAPPED_SIZE
 COMMITMENT_SIZE: Final = 32
 CHUNKS_START: Final = HEADER_SIZE + COMMITMENT_SIZE
 TAG_SIZE: Final = 16
