@@ -122,8 +122,8 @@ def test_cancelling_brings_back_the_same_keys(platform):
         platform.run("tenant", "shred", "wide", "--cancel", "--yes")
     assert set(key_states(platform, "wide").values()) == {"Disabled"}
     assert json.loads((platform.file.parent / "shredded/prod/wide.json").read_text())["state"] == "cancelled"
-    platform.run("up", "--yes")
     platform.run("tenant", "resume", "wide", "--yes")
+    platform.run("up", "--yes")
     assert opens(platform, "wide", blob)
     assert (platform.records().keys, causes(platform, "wide")) == (before, set())
     assert "no changes" in platform.run("preview").out

@@ -36,9 +36,7 @@ def regrant(platform, **changes):
 def test_every_kind_of_tenant_verifies_with_real_calls_as_its_own_role(tmp_path):
     with deployed(tmp_path, SHARED_ROLE) as platform:
         start = len(platform.sandbox.trail())
-        assert {name: causes(platform, name) for name in platform.blueprint.tenants} == dict.fromkeys(
-            platform.blueprint.tenants, set()
-        )
+        assert not any(causes(platform, name) for name in platform.blueprint.tenants)
         calls = [e for e in platform.sandbox.trail(start) if e.operation == "Decrypt" and e.tenant == "small"]
         assert {(e.context["tenant_id"] == "small", e.outcome) for e in calls} >= {
             (True, "ok"),

@@ -144,7 +144,7 @@ def tenant_shred(
         up, arguments = f"keygrove up -e {workspace.blueprint.environment}", found.ledger.arguments
         if cancel:
             confirm(shred.plan_cancellation(found), yes=yes)
-            next_step = f"{up} to take its keys back into the stack; keygrove tenant resume {arguments}"
+            next_step = f"keygrove tenant resume {arguments} if it is to work again; then {up}"
             report(shred.cancel(found, path), output, next_step)
             return
         if plan := found.plan():

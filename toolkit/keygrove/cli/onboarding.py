@@ -208,7 +208,7 @@ def tenant_verify(
 
     with open_workspace(file, env, sandbox) as workspace:
         verification = verify(workspace, tenant, wait=wait)
-    report(Outcome(), output, None, verified=[verification])
+    report(Outcome(), output, None, verified=[verification], must_try=True)
 
 
 def _onboard(

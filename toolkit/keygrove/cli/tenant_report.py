@@ -29,10 +29,12 @@ def report(
     next_step: str | None,
     *,
     verified: Sequence[Verification] = (),
+    must_try: bool = False,
     more: Mapping[str, Any] | None = None,
 ) -> None:
-    """Exits 1 if anything failed. `next_step` is for when nothing did."""
-    failed = [cause for each in verified for cause in each.causes if cause.severity == "error"]
+    """Exits 1 if anything failed, or with `must_try` went untried. `next_step` is for when nothing did."""
+    judged = [each for each in verified if must_try or not each.untried]
+    failed = [cause for each in judged for cause in each.causes if cause.severity == "error"]
     ok = outcome.ok and not failed
     if not ok:
         next_step = failed[0].fix if failed and outcome.ok else AGAIN
@@ -50,7 +52,8 @@ def report(
 
 
 def _say_verification(verification: Verification, *, brief: bool) -> None:
-    say(f"{verification.tenant}: {'verified' if verification.ok else 'NOT verified'}")
+    verdict = "inspected, but not tried" if verification.untried else "NOT verified"
+    say(f"{verification.tenant}: {'verified' if verification.ok else verdict}")
     for claim in () if brief else verification.passed:
         say(f"  ok: {claim}")
     for cause in verification.causes:

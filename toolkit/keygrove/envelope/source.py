@@ -68,6 +68,9 @@ class KeySource:
         """As the home region has it, since it is wanted before a write."""
         return self._pointer(self.in_store(self.route.region, "read the keys", self._rows))
 
+    def check_state(self, store: KeyStore) -> None:
+        self._require_active(TenantState.read(store, self.scope.tenant).state)
+
     def in_store(self, region: str, action: str, use: Callable[[KeyStore], T]) -> T:
         def request() -> T:
             client = self.runtime.clients.get(self.route.session(), "dynamodb", region)
@@ -105,7 +108,7 @@ class KeySource:
         return CollectionKeys.read(store, self.scope.tenant, self.scope.collection)
 
     def _find(self, wanted: str | None, store: KeyStore) -> tuple[ActivePointer, KeyVersion]:
-        self._require_active(TenantState.read(store, self.scope.tenant).state)
+        self.check_state(store)
         rows = self._rows(store)
         pointer = self._pointer(rows)
         version = rows.versions.get(wanted or pointer.version)

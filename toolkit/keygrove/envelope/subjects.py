@@ -81,7 +81,7 @@ def _fetch(source: KeySource, scope: Scope, key_id: str | None) -> Entry:
     if key_id is None:
         row = _find_or_create(source, scope)
     else:
-        row = source.read("read a subject key", partial(_find, scope))
+        row = source.read("read a subject key", partial(_find, source, scope))
     if row.version is None:
         raise SubjectForgottenError(
             f"This data subject of {scope} was forgotten on {row.forgotten:%Y-%m-%d}."
@@ -95,9 +95,11 @@ def _fetch(source: KeySource, scope: Scope, key_id: str | None) -> Entry:
     return replace(parent, key=key, expires=expires, names=[cache_name(scope) + key.name], used=False)
 
 
-def _find(scope: Scope, store: KeyStore) -> SubjectKey:
+def _find(source: KeySource, scope: Scope, store: KeyStore) -> SubjectKey:
     if found := _get(store, scope):
         return found
+    # A shred removes the row.
+    source.check_state(store)
     raise KeyNotFoundError(f"{scope} has no key for this data subject.", advice="Check the subject's id.")
 
 
@@ -112,7 +114,7 @@ def _find_or_create(source: KeySource, scope: Scope) -> SubjectKey:
     winner = source.in_store(
         source.route.region,
         "store a subject key",
-        lambda store: row if _put(store, row) else _find(scope, store),
+        lambda store: row if _put(store, row) else _find(source, scope, store),
     )
     _warn(_mirror(source, pointer.replicas, scope, winner))
     return winner

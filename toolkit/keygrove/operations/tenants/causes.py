@@ -23,6 +23,7 @@ CauseName = Literal[
     "role-tag",
     "iam-policy-missing",
     "suspension-deny",
+    "cannot-assume",
     "denied",
     "not-isolated",
     "failed",

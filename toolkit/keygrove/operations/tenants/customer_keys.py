@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from typing import Any, Final
 
 from botocore.exceptions import ClientError
 
-from keygrove.aws import error_code
+from keygrove.aws import Client, error_code
 from keygrove.blueprint.model import Blueprint, Grant, Tenant
 from keygrove.context import TENANT, collection_key_context
 from keygrove.operations.tenants.causes import Cause
@@ -31,6 +32,7 @@ class Issued:
     id: str
     name: str
     grantee: str
+    created: datetime
     operations: frozenset[str]
     context: Mapping[str, str]
     #: The context must be exactly this, and not merely include it.
@@ -47,6 +49,7 @@ class Issued:
             id=entry["GrantId"],
             name=entry.get("Name") or "",
             grantee=entry.get("GranteePrincipal") or "",
+            created=entry["CreationDate"],
             operations=frozenset(entry["Operations"]),
             # In a constraint, KMS ignores the case of names.
             context={name.lower(): value for name, value in pairs.items()},
@@ -71,8 +74,7 @@ def diagnose(
         metadata = kms.describe_key(KeyId=key_arn)["KeyMetadata"]
         if causes := list(key_causes(key_arn, metadata)):
             return causes
-        pages = kms.get_paginator("list_grants").paginate(KeyId=key_arn)
-        issued = [Issued.of(entry) for page in pages for entry in page["Grants"]]
+        issued = issued_on(kms, key_arn)
     except ClientError as error:
         if error_code(error) == "NotFoundException":
             return [not_found(key_arn)]
@@ -87,6 +89,11 @@ def diagnose(
     if trust_description and BY_KEY_POLICY in metadata.get("Description", ""):
         return [cause for cause in causes if cause.name != "no-grant"]
     return causes
+
+
+def issued_on(kms: Client, key_arn: str) -> list[Issued]:
+    pages = kms.get_paginator("list_grants").paginate(KeyId=key_arn)
+    return [Issued.of(entry) for page in pages for entry in page["Grants"]]
 
 
 def not_found(key_arn: str) -> Cause:

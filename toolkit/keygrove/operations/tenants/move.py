@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any
 
 from keygrove.blueprint.model import Blueprint, Tenant
@@ -21,7 +22,7 @@ from keygrove.operations.outcome import Notice, Outcome
 from keygrove.operations.sync import sync
 from keygrove.operations.tenants import probes
 from keygrove.operations.tenants.causes import Cause
-from keygrove.operations.tenants.customer_keys import diagnose
+from keygrove.operations.tenants.customer_keys import diagnose, issued_on
 from keygrove.operations.tenants.fields import implied, is_default
 from keygrove.operations.tenants.onboarding import cells_for, deployed
 from keygrove.operations.tenants.verify import customer_access, errors
@@ -87,9 +88,12 @@ def plan_move(workspace: Workspace, proposed: Blueprint, tenant_id: str, *, wait
         raise RefusedError(
             f"{tenant_id} has moved since this file was written.", advice="Update your checkout."
         )
-    future = replace(workspace, blueprint=proposed)
+    future, untried = replace(workspace, blueprint=proposed), probes.out_of_reach(workspace, before)
     for source in sorted({v.key_arn for v in held.versions if v.key_alias is None} - {after.key.key_arn}):
-        _require(list(probes.usability(future, after, source)), f"{tenant_id}'s present key cannot be used")
+        _require(
+            list(probes.usability(future, after, source, untried)),
+            f"{tenant_id}'s present key cannot be used",
+        )
     if arn := after.key.key_arn:
         workspace.engine().outsiders.prepare(proposed)
         _require(_readiness(future, after, arn, wait), "The customer's key is not ready")
@@ -118,15 +122,33 @@ def carry_out(
     outcome = deployed(deployment.deploy(workspace, cells, consent=consent), [tenant_id])
     if not outcome.ok:
         return outcome
-    if causes := errors(probes.settled(workspace, lambda: customer_access(workspace, tenant, arn), wait)):
+    if causes := errors(_access(workspace, tenant, arn, wait)):
         notices = (Notice("refused", tenant_id, f"No row was moved. {c.message}", c.fix) for c in causes)
         return Outcome(outcome.changes, tuple(notices))
     return Outcome.joined([outcome, sync(workspace, [tenant_id])])
 
 
+def _access(workspace: Workspace, tenant: Tenant, arn: str, wait: float) -> Sequence[Cause]:
+    """A grant to a role that the caller cannot act as is taken to work once it has had time to spread."""
+    cell, untried = workspace.blueprint.cell(tenant.cell), probes.out_of_reach(workspace, tenant)
+
+    def look() -> list[Cause]:
+        causes = customer_access(workspace, tenant, arn, untried)
+        if errors(causes) or not untried:
+            return causes
+        recent = workspace.cloud.now() - timedelta(seconds=probes.PROPAGATION_SECONDS)
+        return [
+            probes.denied(grant.grantee, f"The grant to {grant.grantee} may not have taken effect yet.")
+            for grant in issued_on(workspace.kms(cell.region, cell.operators.auditor), arn)
+            if grant.created > recent and any(cause.role == grant.grantee for cause in untried)
+        ]
+
+    return probes.settled(workspace, look, wait)
+
+
 def _readiness(workspace: Workspace, tenant: Tenant, arn: str, wait: float) -> Sequence[Cause]:
     if tenant.key.grant == "customer":
-        return probes.settled(workspace, lambda: customer_access(workspace, tenant, arn), wait)
+        return _access(workspace, tenant, arn, wait)
     # The grants are the deploy's to create.
     deployer = workspace.blueprint.cell(tenant.cell).operators.deployer
     return [cause for cause in diagnose(workspace, tenant, arn, deployer) if cause.role is None]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -11,7 +12,7 @@ from pydantic import ValidationError
 from keygrove import names
 from keygrove.blueprint.model import Blueprint, Cell, Tenant
 from keygrove.deploy.vetting import vet
-from keygrove.errors import InputError, RefusedError
+from keygrove.errors import AwsError, InputError, RefusedError
 from keygrove.hierarchy.edit import Draft, Edit, tenant_location
 from keygrove.hierarchy.layout import as_data, spell
 from keygrove.hierarchy.model import EnvironmentSpec, TenantSpec
@@ -19,10 +20,12 @@ from keygrove.operations import deployment, editing
 from keygrove.operations.holdings import NoKeyStoreError, read_holdings
 from keygrove.operations.outcome import Change, Notice, Outcome, in_parallel
 from keygrove.operations.sync import sync
+from keygrove.operations.tenants import probes
 from keygrove.operations.tenants.fields import Fields
 from keygrove.operations.tenants.verify import Verification, verify
 from keygrove.operations.workspace import Workspace
 
+_NEW_ROLE_SECONDS = 30
 _NEW_ID = "A new tenant needs a new id, since old backups and ciphertexts still bear this one."
 
 
@@ -116,8 +119,9 @@ def require_unused(workspace: Workspace, tenants: Collection[str]) -> None:
     """The key store remembers a shredded id even if its line has been taken out of the file."""
     for cell in workspace.blueprint.cells:
         try:
-            holdings = read_holdings(workspace, cell, cell.operators.deployer, tenants)
-        except NoKeyStoreError:
+            holdings = read_holdings(workspace, cell, cell.operators.rotator, tenants)
+        except (NoKeyStoreError, AwsError):
+            # Before the first deploy there may be no rotator. A deploy and a sync both check again.
             continue
         for state in (holdings.of(tenant).state for tenant in tenants):
             if state.state in ("shredding", "shredded"):
@@ -182,6 +186,11 @@ def bring_up(
         notice.tenant is None or notice.kind == "waiting" for notice in outcome.notices
     ):
         outcome = deployed(deployment.up(workspace, cells_for(blueprint, tenants), consent=consent), tenants)
+        # STS refuses a role for some seconds after it is made. The last one will do for them all.
+        last = blueprint.tenant(next(reversed(tenants)))
+        if any(app.trust and not app.shared for app in last.applications):
+            look = partial(probes.out_of_reach, workspace, last)
+            probes.settled(workspace, look, min(wait, _NEW_ROLE_SECONDS), passing=["cannot-assume"])
     return _verified(workspace, tenants, outcome, wait)
 
 

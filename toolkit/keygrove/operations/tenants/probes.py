@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, Final
 
 from botocore.exceptions import ClientError
@@ -11,6 +11,7 @@ from botocore.exceptions import ClientError
 from keygrove.aws import Client, error_code
 from keygrove.blueprint.model import Application, Tenant
 from keygrove.context import collection_key_context
+from keygrove.errors import AwsError
 from keygrove.operations.tenants.causes import Cause, CauseName
 from keygrove.operations.tenants.customer_keys import not_found
 from keygrove.operations.workspace import Workspace
@@ -39,11 +40,30 @@ def served(tenant: Tenant) -> Iterator[tuple[Application, str]]:
         yield from ((application, name) for name in tenant.collections if application.serves(name))
 
 
-def usability(workspace: Workspace, tenant: Tenant, key_arn: str, *, rotator: bool = True) -> Iterator[Cause]:
-    """Why the applications could not open, or the rotator wrap, collection keys under this key."""
+def out_of_reach(workspace: Workspace, tenant: Tenant) -> list[Cause]:
+    """The application roles that the caller cannot act as. Most trust their service and no person."""
+    region, causes = workspace.blueprint.cell(tenant.cell).region, []
+    for application in tenant.applications:
+        try:
+            client_as(workspace, "kms", region, application, tenant.id)
+        except AwsError as error:
+            fix = "For a real round trip, run `keygrove tenant verify` as a principal that the role trusts."
+            causes.append(Cause("cannot-assume", error.message, fix, role=application.arn))
+    return causes
+
+
+def usability(
+    workspace: Workspace, tenant: Tenant, key_arn: str, untried: Sequence[Cause], *, rotator: bool = True
+) -> Iterator[Cause]:
+    """Why the applications could not open, or the rotator wrap, collection keys under this key.
+
+    `untried` is what `out_of_reach` gave.
+    """
     blueprint, region = workspace.blueprint, key_arn.split(":")[3]
     for application, collection in served(tenant):
         context = collection_key_context(blueprint.environment, tenant.id, collection)
+        if any(cause.role == application.arn for cause in untried):
+            continue
         kms = client_as(workspace, "kms", region, application, tenant.id)
         code = _dry_run(kms.decrypt, KeyId=key_arn, EncryptionContext=context, **_WITHOUT_CIPHERTEXT)
         yield from _refusal(code, application.arn, "Decrypt", key_arn)
@@ -86,14 +106,20 @@ def leaks(workspace: Workspace, tenant: Tenant, key_arn: str) -> Iterator[Cause]
                 yield Cause("not-isolated", f"{application.arn} may {deed} on {key_arn}.", fix)
 
 
-def settled(workspace: Workspace, look: Callable[[], Sequence[Cause]], seconds: float) -> Sequence[Cause]:
-    """Look again for as long as the only errors are ones that propagation could explain."""
+def settled(
+    workspace: Workspace,
+    look: Callable[[], Sequence[Cause]],
+    seconds: float,
+    *,
+    passing: Collection[CauseName] = ("denied", "not-isolated"),
+) -> Sequence[Cause]:
+    """Look again for as long as the only errors are `passing` ones, which propagation could explain."""
     deadline, pause = time.monotonic() + seconds, 0.25
     while True:
         causes = look()
         errors = {cause.name for cause in causes if cause.severity == "error"}
         left = deadline - time.monotonic()
-        if not errors or errors - {"denied", "not-isolated"} or left <= 0:
+        if not errors or errors.difference(passing) or left <= 0:
             return causes
         workspace.progress(f"Waiting up to {left:.0f} s more for grants and IAM changes to take effect.")
         time.sleep(min(pause, left))

@@ -162,7 +162,11 @@ def _impose(ledger: Ledger, denial: Denial) -> Iterator[Change]:
 
 def _disable(ledger: Ledger, key: OwnKey, suspended: Callable[[Standing], Standing] | None) -> Steps:
     live = describe(ledger, key)
-    if live is None or live.state in ("Disabled", "PendingImport", *DELETING):
+    if live is None or live.state in ("PendingImport", *DELETING):
+        return
+    if live.state == "Disabled":
+        # DescribeKey can lag behind an EnableKey.
+        live.kms.disable_key(KeyId=live.arn)
         return
     remembered = False
     try:
@@ -199,6 +203,9 @@ def _enable(ledger: Ledger, key: OwnKey, standing: Standing, retired: set[str]) 
         if live.arn in standing.kept_disabled or (standing.pulled and live.arn in retired):
             live.kms.disable_key(KeyId=live.arn)
             yield ledger.change("disable", f"{key}, as it was before its material was pulled")
+        elif live.arn in standing.disabled and live.arn not in retired:
+            # DescribeKey can lag behind a DisableKey.
+            live.kms.enable_key(KeyId=live.arn)
     elif live.arn in retired:
         return
     elif live.arn in standing.disabled and live.state in ("Disabled", "Unavailable"):

@@ -36,6 +36,11 @@ class Verification:
     def ok(self) -> bool:
         return not errors(self.causes)
 
+    @property
+    def untried(self) -> bool:
+        """Nothing was found wrong, but the caller could not act as the tenant's roles to make sure."""
+        return {cause.name for cause in errors(self.causes)} == {"cannot-assume"}
+
 
 def errors(causes: Sequence[Cause]) -> list[Cause]:
     return [cause for cause in causes if cause.severity == "error"]
@@ -59,25 +64,28 @@ def verify(workspace: Workspace, tenant_id: str, *, wait: float = probes.PROPAGA
     return Verification(tenant_id, tuple(passed), tuple(causes))
 
 
-def customer_access(workspace: Workspace, tenant: Tenant, key_arn: str) -> list[Cause]:
+def customer_access(
+    workspace: Workspace, tenant: Tenant, key_arn: str, untried: Sequence[Cause]
+) -> list[Cause]:
     """What inspection finds, corrected by what the roles can really do, since a key policy may allow it."""
     auditor = workspace.blueprint.cell(tenant.cell).operators.auditor
-    seen = diagnose(workspace, tenant, key_arn, auditor, trust_description=False)
+    seen = diagnose(workspace, tenant, key_arn, auditor, trust_description=bool(untried))
     if any(cause.role is None and cause.name != "key-unreadable" for cause in seen):
         return seen
-    tried = list(dict.fromkeys(probes.usability(workspace, tenant, key_arn)))
+    tried = list(dict.fromkeys(probes.usability(workspace, tenant, key_arn, untried)))
     if about_the_key := [cause for cause in tried if cause.name != "denied"]:
         return about_the_key
     refused = {cause.role for cause in tried}
+    doubted = refused | {cause.role for cause in untried}
     causes = []
     for cause in seen:
-        if cause.name == "key-unreadable" and not refused:
+        if cause.name == "key-unreadable" and not doubted:
             message = f"{key_arn} works, but its grants cannot be inspected for excess."
             causes.append(replace(cause, message=message, severity="warning"))
-        elif cause.name == "key-unreadable":
+        elif cause.name == "key-unreadable" and refused:
             message = f"{' and '.join(sorted(map(str, refused)))} cannot use the key. {cause.message}"
             return [replace(cause, name="no-grant", message=message)]
-        elif cause.name == "grant-too-broad" or cause.severity == "warning" or cause.role in refused:
+        elif cause.name == "grant-too-broad" or cause.severity == "warning" or cause.role in (None, *doubted):
             causes.append(cause)
     explained = {cause.role for cause in errors(causes) if cause.name != "grant-too-broad"}
     return [*causes, *(cause for cause in tried if cause.role not in explained)]
@@ -102,11 +110,14 @@ def _stages(workspace: Workspace, tenant: Tenant) -> Iterator[tuple[str, Sequenc
         yield "", [undeployed]
         return
     yield "its roles have their policies and tags", list(_iam_side(workspace, tenant))
+    untried = probes.out_of_reach(workspace, tenant)
     if key.alias is None:
-        yield f"the customer's key {key} admits its roles", customer_access(workspace, tenant, key.arn)
+        yield f"the customer's key {key} is in order", customer_access(workspace, tenant, key.arn, untried)
     else:
-        yield f"{key} admits its roles", _own_key(workspace, tenant, key)
+        yield f"{key} is in order", _own_key(workspace, tenant, key, untried)
     yield f"its collection keys are under {key}", list(_rows(tenant, held, key, where))
+    if untried:
+        yield "", untried
     for application, collection in probes.served(tenant):
         claim = f"{application.arn} encrypts and decrypts {collection}"
         yield claim, list(_round_trip(workspace, tenant, application, collection))
@@ -152,7 +163,7 @@ def _iam_side(workspace: Workspace, tenant: Tenant) -> Iterator[Cause]:
             yield Cause("suspension-deny", message, fix, role=role.arn)
 
 
-def _own_key(workspace: Workspace, tenant: Tenant, key: WrappingKey) -> list[Cause]:
+def _own_key(workspace: Workspace, tenant: Tenant, key: WrappingKey, untried: Sequence[Cause]) -> list[Cause]:
     cell, where = workspace.blueprint.cell(tenant.cell), f"-e {workspace.blueprint.environment}"
     fixes = {
         "PendingImport": f"Run `keygrove keys import {where}`, then `keygrove up {where}`.",
@@ -167,7 +178,7 @@ def _own_key(workspace: Workspace, tenant: Tenant, key: WrappingKey) -> list[Cau
         causes += [
             replace(cause, message=f"{key} in {region} is {state}.", fix=fix)
             for cause in key_causes(arn, metadata)
-        ] or probes.usability(workspace, tenant, arn, rotator=region == cell.region)
+        ] or probes.usability(workspace, tenant, arn, untried, rotator=region == cell.region)
     return causes
 
 
