@@ -100,11 +100,10 @@ def test_an_empty_account_reaches_a_root_tenant_though_interrupted_at_each_stage
         with platform.sandbox.faults.delay(connections=19 * 60):
             interrupted("ConnectCustomKeyStore", *run)
         assert status(platform)["cloudhsm"]["connection"] == "CONNECTING"
-        with platform.sandbox.faults.interrupt(1, operations=["CreateKey"]), pytest.raises(Interrupted):
-            platform.run(*run, "--yes")
+        interrupted("CreateKey", *run)
         finished = bootstrap(platform)
         assert len(done(finished)) == 9
-        assert "keys import" in finished["next"][0]
+        assert "keys import -e prod --sandbox" in finished["next"][0]
 
         for operation in ("GenerateDataKeyWithoutPlaintext", "PutItem", "ImportKeyMaterial"):
             interrupted(operation, "keys", "import")

@@ -35,8 +35,8 @@ def example(tmp_path_factory):
     return report(shutil.copy(EXAMPLE, directory := tmp_path_factory.mktemp("report")), directory)
 
 
-def report(file, directory, *flags):
-    keygrove("report", "-f", file, "-e", "prod", "-o", directory / "report.html", *flags)
+def report(file, directory, *flags, expect=0):
+    keygrove("report", "-f", file, "-e", "prod", "-o", directory / "report.html", *flags, expect=expect)
     return directory / "report.html"
 
 
@@ -189,9 +189,22 @@ def test_a_live_report_adds_ages_and_changes_nothing(page, tmp_path):
     assert "10 days of 90" in kms and "100 days of 90 due" in collections
 
 
+def test_a_live_report_holds_the_audits_findings(page, tmp_path):
+    with deployed(tmp_path, f"{HEAD}    tenants:\n      globex: {{}}\n") as platform:
+        page.open(report(platform.file, tmp_path, "--sandbox"))
+        assert (
+            "No findings" in page.texts("#findings")[0]
+            and "audit of the account" in page.texts("#findings")[0]
+        )
+        platform.client("kms").disable_key(KeyId=platform.key_arn("globex"))
+        page.open(report(platform.file, tmp_path, "--sandbox"))
+    assert any("audit" in text and "disabled" in text for text in page.texts("#problems tbody tr"))
+    assert "Disabled" in row(page, "ages", "globex")[1]
+
+
 def test_an_account_that_cannot_be_read_is_not_shown_as_fine(page, tmp_path):
     with undeployed(tmp_path, f"{HEAD}    tenants:\n      globex: {{}}\n") as platform:
-        page.open(report(platform.file, tmp_path, "--sandbox"))
+        page.open(report(platform.file, tmp_path, "--sandbox", expect=1))
     assert "Unknown" in page.texts(".tiles a")[3]
     assert "unchecked" in page.texts("#rotation")[0]
 

@@ -84,7 +84,10 @@ def report(
     processes: Processes = None,
     output: Output = Format.text,
 ) -> None:
-    """Write one self-contained HTML file for auditors. Exit 0 once it is written, whatever it holds."""
+    """Write one self-contained HTML file for auditors.
+
+    Findings do not change the exit code. It is 1 if the account was to be read, and could not be.
+    """
     from datetime import UTC, datetime
 
     from keygrove.blueprint.build import build_blueprint
@@ -106,13 +109,16 @@ def report(
         blueprint, account, now = build_blueprint(hierarchy, env), None, datetime.now(UTC)
     made = make_report(hierarchy, blueprint, assumptions, now, account)
     write_text(out := out or Path(f"report-{blueprint.environment}.html"), made.html)
-    for notice in account.status.notices if account else ():
+    unread = account.status.notices if account else ()
+    for notice in unread:
         progress(f"unchecked: {notice.message}")
     if output is Format.json:
         say_json({"file": str(out), "proof": made.proof.verdict(), "findings": len(made.findings)})
     else:
         progress(f"Isolation: {made.proof.verdict()}. {summary(made.findings)}.")
         say(str(out))
+    if unread:
+        raise typer.Exit(1)
 
 
 def _assumptions(

@@ -17,9 +17,10 @@ from keygrove import __version__
 from keygrove.blueprint.claims import CLAIMS
 from keygrove.blueprint.lint import lint_blueprint
 from keygrove.blueprint.model import Blueprint
-from keygrove.blueprint.proof import Proof, other_accounts, prove_blueprint
+from keygrove.blueprint.proof import Proof, prove_blueprint
 from keygrove.hierarchy.load import Hierarchy, collector_paused
 from keygrove.operations import cost, report_picture
+from keygrove.operations.audit.run import audit
 from keygrove.operations.cost_assumptions import Assumptions
 from keygrove.operations.key_status import CollectionStatus, KeyStatus, KmsKeyStatus, key_status
 from keygrove.operations.report_access import key_radii, reaches, role_radii
@@ -41,8 +42,7 @@ class Live:
 
     sandbox: bool
     status: KeyStatus
-    #: None if the account was not audited.
-    findings: tuple[Finding, ...] | None = None
+    findings: tuple[Finding, ...]
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Report:
 
 def read_live(workspace: Workspace) -> Live:
     """Read-only, as the auditor."""
-    return Live(workspace.cloud.sandbox, key_status(workspace))
+    return Live(workspace.cloud.sandbox, key_status(workspace), audit(workspace).findings)
 
 
 def make_report(
@@ -78,11 +78,11 @@ def make_report(
     live: Live | None = None,
 ) -> Report:
     with collector_paused():
-        proof = prove_blueprint(blueprint, other_accounts(hierarchy, blueprint.environment))
+        proof = prove_blueprint(blueprint)
         sourced = [
             *(("proof", finding) for finding in proof.findings),
             *(("lint", finding) for finding in lint_blueprint(blueprint)),
-            *(("audit", finding) for finding in (live.findings or () if live else ())),
+            *(("audit", finding) for finding in (live.findings if live else ())),
         ]
         sourced.sort(key=lambda pair: _SEVERITIES.index(pair[1].severity))
         findings = tuple(finding for _, finding in sourced)
