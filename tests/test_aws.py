@@ -2,9 +2,10 @@
 
 from datetime import UTC, datetime, timedelta
 
+import boto3
 import pytest
 from botocore.credentials import RefreshableCredentials
-from botocore.exceptions import EndpointConnectionError, TokenRetrievalError
+from botocore.exceptions import ClientError, EndpointConnectionError, TokenRetrievalError
 
 from keygrove.aws import Cloud, explain
 from keygrove.errors import AwsError
@@ -108,6 +109,37 @@ def test_a_role_is_never_asked_for_a_code(sandbox, without_mfa, provisioner):
         AwsError, match=r"runs as .*provisioner, and you are .*ci/sandbox and may not assume it"
     ):
         acts_as(Cloud(mfa_prompt=pytest.fail), provisioner)
+
+
+def test_a_role_that_trusts_only_the_deployer_is_reached_through_it(sandbox, sign_in, monkeypatch):
+    deployer, out_of_reach = sandbox.role("deployer"), sandbox.role("administrator")
+    trust = policy(allow("sts:AssumeRole", [deployer, out_of_reach], None))
+    created = sandbox.client("iam").create_role(RoleName="rotator", AssumeRolePolicyDocument=trust)
+    rotator = created["Role"]["Arn"]
+    sign_in(sandbox.role("alice", allow("sts:AssumeRole", resource=deployer), kind="user"))
+    with pytest.raises(AwsError, match=r"runs as .*rotator, and you are .*alice"):
+        acts_as(Cloud(through={rotator: [out_of_reach]}), rotator)
+
+    cloud = Cloud(mfa_prompt=pytest.fail, through={rotator: [deployer]})
+    assert acts_as(cloud, rotator) == "rotator"
+    monkeypatch.setattr(RefreshableCredentials, "_seconds_remaining", lambda self: 800)
+    assert acts_as(cloud, rotator) == "rotator"
+    assert acts_as(Cloud(through={rotator: [out_of_reach, deployer]}), rotator) == "rotator"
+
+
+def test_transitive_session_tags_are_named_as_the_cause(sandbox, sign_in):
+    sign_in(sandbox.role("pod", ASSUME))
+    app = sandbox.role("app")
+
+    def refuse(**_):
+        message = f"User: pod is not authorized to perform: sts:TagSession on resource: {app}"
+        raise ClientError({"Error": {"Code": "AccessDenied", "Message": message}}, "AssumeRole")
+
+    session = boto3.Session()
+    session.events.register("before-call.sts.AssumeRole", refuse)
+    with pytest.raises(AwsError, match=r"transitive tags.*disableSessionTags"):
+        acts_as(Cloud(session), app)
+    assert acts_as(Cloud(), app) == "app"
 
 
 def test_the_wrong_account_is_named_even_when_the_roles_share_a_name(sandbox, sign_in):

@@ -5,7 +5,8 @@ from __future__ import annotations
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any
@@ -47,6 +48,10 @@ _EXPIRED = {
 }
 
 
+class NotAllowedError(AwsError):
+    """The caller may not assume the role that a step runs as."""
+
+
 def error_code(error: ClientError) -> str:
     return str(error.response.get("Error", {}).get("Code", ""))
 
@@ -77,13 +82,21 @@ class Cloud:
     """Clients for AWS, each acting as one role. Safe to share between threads.
 
     The caller's own credentials are used if they already are that role; otherwise the role is assumed.
+    `through` lists, for a role, others that it trusts: a caller whom it refuses goes by way of one of those.
     """
 
     sandbox = False
 
-    def __init__(self, session: boto3.Session | None = None, *, mfa_prompt: MfaPrompt | None = None) -> None:
+    def __init__(
+        self,
+        session: boto3.Session | None = None,
+        *,
+        mfa_prompt: MfaPrompt | None = None,
+        through: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
         self._given = session
         self._mfa_prompt = mfa_prompt
+        self._through = through or {}
         self._lock = threading.RLock()
         self._caller: str | None = None
         self._sessions: OrderedDict[tuple[str, str | None], boto3.Session] = OrderedDict()
@@ -147,8 +160,15 @@ class Cloud:
     def _open(self, region: str, role: str, tenant: str | None) -> boto3.Session:
         if self.is_caller(region, role) and tenant is None:
             return self._base
-        sts = self._sts(region)
+        try:
+            return self._assumed(self._sts(region), region, role, tenant)
+        except NotAllowedError:
+            for trusted in self._through.get(role, ()):
+                with suppress(NotAllowedError):
+                    return self._assumed(self.client("sts", region, trusted), region, role, tenant)
+            raise
 
+    def _assumed(self, sts: Client, region: str, role: str, tenant: str | None) -> boto3.Session:
         def renew() -> dict[str, str]:
             issued = self._assume(sts, region, role, tenant)
             return {
@@ -175,7 +195,7 @@ class Cloud:
                 # Only an IAM user can present a code; a role's MFA is its identity provider's business.
                 if error_code(error) != "AccessDenied" or not self._mfa_prompt:
                     raise
-                if ":user/" not in self.caller(region):
+                if ":user/" not in self.caller(region) or role in self._through:
                     raise
                 request["SerialNumber"], request["TokenCode"] = self._mfa_prompt(role)
                 return sts.assume_role(**request)["Credentials"]
@@ -187,15 +207,20 @@ class Cloud:
                     "AWS did not accept that MFA code.",
                     advice="Check the device's ARN, and use a fresh code.",
                 ) from error
+            if tenant is None and "sts:TagSession" in str(error):
+                raise NotAllowedError(
+                    f"Your session has transitive tags, and {role} accepts no session tags.",
+                    advice="With EKS Pod Identity, set disableSessionTags on the association.",
+                ) from error
             raise self._not_allowed(region, role) from error
         except BotoCoreError as error:
             raise explain(error) from error
 
-    def _not_allowed(self, region: str, role: str) -> AwsError:
+    def _not_allowed(self, region: str, role: str) -> NotAllowedError:
         caller = self.caller(region)
         yours, wanted = caller.split(":")[4], role.split(":")[4]
         where = f", in account {yours} and not {wanted}," if yours != wanted else ""
-        return AwsError(
+        return NotAllowedError(
             f"This step runs as {role}, and you are {caller}{where} and may not assume it.",
             advice="Switch to credentials that may (AWS_PROFILE), or have that role's holder run it.",
         )

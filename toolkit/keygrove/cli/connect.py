@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from keygrove.aws import Cloud
 from keygrove.blueprint.build import load_blueprint
+from keygrove.blueprint.model import Blueprint
 from keygrove.cli.console import ask, progress
 from keygrove.operations.workspace import Workspace
 
@@ -20,6 +21,17 @@ if TYPE_CHECKING:
 def _ask_mfa(role: str) -> tuple[str, str]:
     instead = f"Run it in a terminal, or with credentials that are already {role}."
     return ask(f"MFA device ARN, to assume {role}:", instead=instead), ask("MFA code:", instead=instead)
+
+
+def _trusted(blueprint: Blueprint) -> dict[str, tuple[str, ...]]:
+    """The operators that the rotator and the provisioner trust, unless the file says otherwise."""
+    trusted = {}
+    for cell in blueprint.cells:
+        roles = cell.operators
+        trusted[roles.rotator] = tuple(dict.fromkeys((roles.deployer, *roles.administrators)))
+        if cell.mfa == "identity-provider":
+            trusted[roles.provisioner] = roles.administrators
+    return trusted
 
 
 def _pulumi(file: Path) -> Engine:
@@ -34,7 +46,7 @@ def open_workspace(file: Path, env: str | None, sandbox: bool) -> Iterator[Works
 
     if not sandbox:
         engine = cache(partial(_pulumi, file))
-        yield Workspace(blueprint, Cloud(mfa_prompt=_ask_mfa), engine, progress)
+        yield Workspace(blueprint, Cloud(mfa_prompt=_ask_mfa, through=_trusted(blueprint)), engine, progress)
         return
 
     from keygrove.sandbox.engine import sandbox_workspace
