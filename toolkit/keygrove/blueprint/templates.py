@@ -8,9 +8,11 @@ import traceback
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 from jinja2 import FunctionLoader, StrictUndefined, TemplateSyntaxError, Undefined
+from jinja2.bccache import Bucket, BytecodeCache
 from jinja2.sandbox import SandboxedEnvironment
 
 from keygrove import context, files, names
@@ -65,6 +67,22 @@ _FILTERS = {
 }
 
 
+class _Compiled(BytecodeCache):
+    """Compiling costs more than rendering, and a command that edits the file builds several blueprints."""
+
+    def __init__(self) -> None:
+        self._code: dict[tuple[str, str], CodeType | None] = {}
+
+    def load_bytecode(self, bucket: Bucket) -> None:
+        bucket.code = self._code.get((bucket.key, bucket.checksum))
+
+    def dump_bytecode(self, bucket: Bucket) -> None:
+        self._code[bucket.key, bucket.checksum] = bucket.code
+
+
+_COMPILED = _Compiled()
+
+
 class Templates:
     """The templates of one workspace, for one environment."""
 
@@ -78,6 +96,7 @@ class Templates:
             undefined=StrictUndefined,
             extensions=["jinja2.ext.do"],
             auto_reload=False,
+            bytecode_cache=_COMPILED,
         )
         self._jinja.globals.update(_GLOBALS)
         self._jinja.filters.update(_FILTERS)
