@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from keygrove.blueprint.alarms import RULE_STATE, Alarm, alarms
 from keygrove.blueprint.model import Blueprint, Cell, Grant, Key, Role
 from keygrove.errors import InputError
 from keygrove.hierarchy.shape import choose
@@ -41,6 +42,7 @@ def export(blueprint: Blueprint) -> dict[str, Any]:
         "bucket_policies": [
             {"bucket": bucket.bucket, "policy": bucket.policy} for bucket in blueprint.bucket_policies
         ],
+        "alarms": [_alarm(cell, alarm) for cell in cells for alarm in alarms(blueprint, cell)],
     }
 
 
@@ -103,4 +105,18 @@ def _role(cell: Cell, role: Role) -> dict[str, Any]:
         "tags": dict(role.tags),
         "policies": list(role.policies),
         "attached_by_stack": role.attach,
+    }
+
+
+def _alarm(cell: Cell, alarm: Alarm) -> dict[str, Any]:
+    """KMS chooses a key's id, so it stands as `<ALIAS>`."""
+    keys = f"arn:{alarm.topic.split(':')[1]}:kms:{alarm.region}:{cell.account}:key/"
+    return {
+        "name": alarm.name,
+        "kind": alarm.kind,
+        "region": alarm.region,
+        "stack": cell.stack,
+        "topic": alarm.topic,
+        "state": RULE_STATE,
+        "pattern": alarm.pattern([f"{keys}<{key.alias}>" for key in alarm.keys]),
     }
