@@ -15,6 +15,7 @@ from keygrove.errors import InputError
 if TYPE_CHECKING:
     from keygrove.policy.inputs.files import Survey
     from keygrove.policy.rules.rule import Rule
+    from keygrove.policy.waivers import Waiver
 
 
 def lint(
@@ -66,7 +67,7 @@ def lint(
     folders = [*([Path()] if paths else []), *(hierarchy.parent for hierarchy in survey.hierarchies)]
     accepted = waiving.load_waivers(waivers) if waivers else waiving.waivers_in(*folders)
     # With one environment chosen, a waiver may be there for another.
-    stale = waiving.stale_waivers(survey.findings, accepted, [] if env else survey.files)
+    stale = waiving.stale_waivers(survey.findings, _for_lint(accepted), [] if env else survey.files)
     findings = [*waiving.waive(survey.findings, accepted), *stale]
     skipped = f"; {counted(survey.skipped, 'other file')} passed over" if survey.skipped else ""
     scope = f"in {counted(survey.checked, 'policy or grant', 'policies and grants')}{skipped}"
@@ -74,6 +75,14 @@ def lint(
     if unreadable:
         raise typer.Exit(InputError.exit_code)
     exit_on_errors(findings)
+
+
+def _for_lint(waivers: list[Waiver]) -> list[Waiver]:
+    """`audit` reads the same file, and only it can tell whether its own waivers are needed."""
+    from keygrove.operations.audit.rules import RULES
+
+    theirs = {rule.id for rule in RULES}
+    return [w for w in waivers if w.rule not in theirs and not w.file.startswith("arn:")]
 
 
 def _lint_hierarchies(survey: Survey, env: str | None) -> tuple[Rule, ...]:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from keygrove.policy.inputs.found import Found, FoundGrant, FoundPolicy, as_object, grant_from, owner_of
+from keygrove.policy.model import Grant
 
 
 def read(value: Any) -> list[Found] | None:
@@ -23,6 +25,12 @@ def read(value: Any) -> list[Found] | None:
 
 
 def _grant(index: int, entry: Mapping[str, Any]) -> FoundGrant:
+    name = entry.get("Name") or entry.get("GrantId") or index + 1
+    return FoundGrant(("Grants", index), grant_of(entry), f"grant {name}", owner_of(entry.get("KeyId")))
+
+
+def grant_of(entry: Mapping[str, Any]) -> Grant:
+    """One entry of ListGrants."""
     constraints = as_object(entry.get("Constraints"))
     grant = grant_from(
         entry.get("GranteePrincipal") or entry.get("GranteeServicePrincipal"),
@@ -31,5 +39,4 @@ def _grant(index: int, entry: Mapping[str, Any]) -> FoundGrant:
         constraints.get("EncryptionContextEquals"),
         constraints.get("SourceArn"),
     )
-    name = entry.get("Name") or entry.get("GrantId") or index + 1
-    return FoundGrant(("Grants", index), grant, f"grant {name}", owner_of(entry.get("KeyId")))
+    return replace(grant, name=str(entry.get("Name") or ""))

@@ -1,0 +1,1 @@
+"""`audit`: holds a live account against the blueprint. It only reads."""

@@ -1,0 +1,146 @@
+"""The IAM side of a cell: its roles, their tags and trust, its managed policies, and suspensions' Denies."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+from keygrove.blueprint.model import Document, IamPolicy, Role
+from keygrove.blueprint.trust_claims import ASSUME, TAG_SESSION
+from keygrove.context import TENANT_TAG
+from keygrove.operations.audit import rules
+from keygrove.operations.audit.checking import Inspection, Job, Place, listing
+from keygrove.operations.audit.key_policies import WITHOUT_MFA
+from keygrove.operations.audit.meaning import by_caller, document_of, in_words, is_respelled
+from keygrove.operations.tenants.denial import denied_tenants
+from keygrove.policy.difference import identity_policy_changes
+from keygrove.policy.evaluate import Access
+from keygrove.policy.model import Finding, Request
+from keygrove.policy.parse import parse_policy
+from keygrove.policy.solver import Requests, find_request
+
+
+def iam_jobs(inspection: Inspection) -> Iterator[Job]:
+    cell = inspection.cell
+    for policy in cell.policies:
+        place = inspection.place(f"IAM policy {policy.name}")
+        yield place, partial(_managed_policy, inspection, place, policy)
+    for role in cell.roles:
+        place = inspection.place(f"role {role.name}", role.tenant)
+        yield place, partial(_role, inspection, place, role)
+    served: dict[str, list[str]] = {}
+    for tenant in cell.tenants.values():
+        for application in tenant.applications if tenant.state != "shredded" else ():
+            served.setdefault(application.arn.rsplit("/", 1)[1], []).append(tenant.id)
+    for name, tenants in served.items():
+        yield inspection.place(f"role {name}"), partial(_denials, inspection, name, tenants)
+
+
+def _managed_policy(inspection: Inspection, place: Place, policy: IamPolicy) -> Iterator[Finding]:
+    iam = inspection.client("iam")
+    try:
+        version = iam.get_policy(PolicyArn=policy.arn)["Policy"]["DefaultVersionId"]
+    except iam.exceptions.NoSuchEntityException:
+        yield place.finding(rules.IAM_POLICY_DRIFT, "It does not exist.", inspection.redeploy)
+        return
+    reply = iam.get_policy_version(PolicyArn=policy.arn, VersionId=version)
+    live = document_of(reply["PolicyVersion"]["Document"])
+    if is_respelled(policy.document, live, inspection.workspace.blueprint.partition):
+        return
+    words = in_words(policy.document, live, identity_policy_changes)
+    if live.get("Version") != policy.document["Version"]:
+        words = f"Its Version has changed, so its variables are plain text. {words}".rstrip()
+    inspection.live.policies[policy.arn] = live
+    if words:
+        yield place.finding(rules.IAM_POLICY_DRIFT, words, inspection.redeploy)
+
+
+def _role(inspection: Inspection, place: Place, role: Role) -> Iterator[Finding]:
+    iam, state = inspection.client("iam"), inspection.state(role.tenant)
+    try:
+        found = iam.get_role(RoleName=role.name)["Role"]
+    except iam.exceptions.NoSuchEntityException:
+        found = {}
+    if found.get("Arn") != role.arn:
+        # No deploy creates a role for a suspended tenant, since it would lack the Deny.
+        if state == "active":
+            fix = inspection.redeploy if role.trust_policy else "Create it, or correct `roles` in the file."
+            yield place.finding(rules.ROLE_MISSING, f"{role.arn} does not exist.", fix)
+        return
+    if "application" in role.duties:
+        yield from _tag(place, role, found)
+    yield from _trust(inspection, place, role, document_of(found["AssumeRolePolicyDocument"]))
+    if not role.attach:
+        return
+    entries = listing(iam, "list_attached_role_policies", "AttachedPolicies", RoleName=role.name)
+    attached = {entry["PolicyArn"] for entry in entries}
+    for arn in (arn for arn in role.policies if arn not in attached):
+        inspection.live.attached[role.arn] = tuple(filter(attached.__contains__, role.policies))
+        yield place.finding(rules.IAM_POLICY_DETACHED, f"{arn} is not attached to it.", inspection.redeploy)
+
+
+def _tag(place: Place, role: Role, found: Mapping[str, Any]) -> Iterator[Finding]:
+    # IAM ignores the case of a tag's name.
+    tag = next((tag["Value"] for tag in found.get("Tags", ()) if tag["Key"].lower() == TENANT_TAG), None)
+    if tag == role.tenant:
+        return
+    if role.tenant:
+        has = "is absent" if tag is None else f"is {tag!r}"
+        message = f"Its {TENANT_TAG} tag {has}, and must be {role.tenant!r}."
+        fix = f"Run `aws iam tag-role --role-name {role.name} --tags Key={TENANT_TAG},Value={role.tenant}`."
+    else:
+        message = f"It is shared, and has a {TENANT_TAG} tag, so every untagged session acts for {tag!r}."
+        fix = f"Run `aws iam untag-role --role-name {role.name} --tag-keys {TENANT_TAG}`."
+    yield place.finding(rules.ROLE_TAG, message, fix)
+
+
+def _trust(inspection: Inspection, place: Place, role: Role, live: Document) -> Iterator[Finding]:
+    blueprint, declared = inspection.workspace.blueprint, role.trust_policy
+    if declared and is_respelled(declared, live, blueprint.partition):
+        return  # The proof covers it.
+    if declared:
+        inspection.live.policies[role.arn] = live
+        if words := in_words(declared, live, by_caller([*ASSUME, *TAG_SESSION], role.arn)):
+            yield place.finding(rules.TRUST_DRIFT, words, inspection.redeploy)
+
+    def admits(requests: Requests) -> Request | None:
+        return find_request(requests, allowed_by=[Access(parse_policy(live), iam_allows=True)])
+
+    needs_mfa = any(c.operators.provisioner == role.arn and c.mfa == "trust-policy" for c in blueprint.cells)
+    if needs_mfa and (request := admits(Requests(ASSUME, role.arn, where=[WITHOUT_MFA]))):
+        yield place.finding(
+            rules.PROVISIONER_MFA,
+            f"Its trust policy lets {request.principal} call {request.action} without MFA.",
+            'Require {"Bool": {"aws:MultiFactorAuthPresent": "true"}} in each Allow, or if it signs in '
+            "through an identity provider, set `root.mfa: identity-provider`.",
+        )
+    if role.tenant and (request := admits(Requests(TAG_SESSION, role.arn))):
+        yield place.finding(
+            rules.ROLE_TAG,
+            f"{request.principal} may tag its sessions, and a session's {TENANT_TAG} overrides the role's.",
+            "Take sts:TagSession out of its trust policy.",
+        )
+
+
+def _denials(inspection: Inspection, role_name: str, tenants: list[str]) -> Iterator[Finding]:
+    iam = inspection.client("iam")
+    try:
+        denied = denied_tenants(iam, role_name)
+    except iam.exceptions.NoSuchEntityException:
+        return  # A role that does not exist needs no Deny.
+    for tenant in map(inspection.cell.tenants.__getitem__, tenants):
+        place, state = inspection.place(f"tenant {tenant.id}", tenant.id), inspection.state(tenant)
+        borrows = any(key.isolation != "dedicated" for key in (tenant.key, *tenant.retiring))
+        if state in ("suspended", "shredding") and borrows and tenant.id not in denied:
+            yield place.finding(
+                rules.SUSPENSION_NOT_IN_FORCE,
+                f"It is {state}, but role {role_name} lacks the Deny, so KMS still serves it.",
+                f"Run {inspection.command(f'tenant suspend {tenant.id}')} again.",
+            )
+        elif state == "active" and tenant.id in denied and inspection.has_rows:
+            yield place.finding(
+                rules.STATE_DRIFT,
+                f"It is active, but role {role_name} has a suspension's Deny for it.",
+                f"Run {inspection.command(f'tenant resume {tenant.id}')}, or finish suspending it.",
+            )

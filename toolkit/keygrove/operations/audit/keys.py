@@ -1,0 +1,285 @@
+"""One declared KMS key, held against what KMS says of it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import partial
+from typing import Any
+
+from keygrove.aws import Client
+from keygrove.blueprint.model import Grant, Key
+from keygrove.deploy.records import grant_name, key_name
+from keygrove.operations.audit import rules
+from keygrove.operations.audit.checking import LONG_OVERDUE, Inspection, Job, Place, checked, listing
+from keygrove.operations.audit.key_policies import KeyPolicies
+from keygrove.operations.generations import Dependents, Line
+from keygrove.operations.key_status import DELETED, kms_key_status
+from keygrove.operations.material_rows import key_id, stored_material
+from keygrove.operations.retirements import Retirement
+from keygrove.operations.tenants.own_keys import DELETING
+from keygrove.policy.inputs.aws_cli import grant_of
+from keygrove.policy.model import Finding, Severity
+from keygrove.policy.model import Grant as Terms
+from keygrove.policy.rules.names import is_orphan
+
+_EXPIRY_WARNING, _EXPIRY_ERROR = timedelta(days=30), timedelta(days=7)
+_OUR_TAGS = "keygrove:"
+
+
+def describe(kms: Client, arn: str) -> Mapping[str, Any]:
+    """A denial is raised, since it leaves the key unchecked."""
+    try:
+        return dict(kms.describe_key(KeyId=arn)["KeyMetadata"])
+    except kms.exceptions.NotFoundException:
+        return {"KeyState": DELETED}
+
+
+def tags_of(kms: Client, arn: str) -> dict[str, str]:
+    return {tag["TagKey"]: tag["TagValue"] for tag in listing(kms, "list_resource_tags", "Tags", KeyId=arn)}
+
+
+def retirement_of(inspection: Inspection, tenant: str | None, arn: str) -> Retirement | None:
+    retirements = inspection.holdings.of(tenant).retirements.values()
+    return next((r for r in retirements if arn in r.keys and r.step != "restored"), None)
+
+
+def key_jobs(inspection: Inspection) -> Iterator[Job]:
+    grants = defaultdict(list)
+    for grant in inspection.cell.grants:
+        grants[grant.alias, grant.region].append(grant)
+    policies, dependents = KeyPolicies(inspection), Dependents(inspection.cell, inspection.holdings)
+    for key in inspection.cell.keys:
+        name = f"{key.alias} in {key.region}" if key.primary_region else key.alias
+        place = inspection.place(name, line=key.line)
+        yield (
+            place,
+            partial(_check, inspection, place, key, grants[key.alias, key.region], policies, dependents),
+        )
+
+
+def _check(
+    inspection: Inspection,
+    place: Place,
+    key: Key,
+    grants: Sequence[Grant],
+    policies: KeyPolicies,
+    dependents: Dependents,
+) -> Iterator[Finding]:
+    state = inspection.state(key.tenant)
+    if state in ("shredding", "shredded"):
+        return
+    if (arn := inspection.arn(key.alias, key.region)) is None:
+        if not inspection.has_rows and key.region not in inspection.aliases:
+            message = "This is unchecked, since neither its record nor its alias could be read."
+            yield place.finding(rules.UNREADABLE, message, "Run the audit again once they can be.")
+        elif state == "active":  # No deploy creates a key for a suspended tenant.
+            fix = f"Run {inspection.command('up')}, which names any step that it waits for."
+            yield place.finding(rules.KEY_MISSING, "It has not been deployed.", fix)
+        return
+    kms = inspection.client("kms", key.region)
+    found = _Found(inspection, place, key, kms, arn, describe(kms, arn))
+    yield from found.standing(dependents)
+    if found.state == DELETED:
+        return
+    # Each apart, so that one denied call hides nothing that the others can see.
+    for check in (
+        partial(policies.check, place, key, arn),
+        partial(found.grants, grants),
+        found.alias,
+        found.tags,
+        found.replicas,
+        found.rotation,
+        found.material,
+    ):
+        yield from checked(inspection.workspace.cloud, place, check)
+
+
+@dataclass(frozen=True)
+class _Found:
+    inspection: Inspection
+    place: Place
+    key: Key
+    kms: Client
+    arn: str
+    metadata: Mapping[str, Any]
+
+    @property
+    def state(self) -> str:
+        return str(self.metadata["KeyState"])
+
+    def standing(self, dependents: Dependents) -> Iterator[Finding]:
+        inspection, finding, tenant = self.inspection, self.place.finding, self.key.tenant
+        retirement = retirement_of(inspection, tenant, self.arn) if self.key.retiring else None
+        suspended = inspection.state(tenant) == "suspended"
+        if self.state in (*DELETING, DELETED):
+            if not (retirement and retirement.step != "disabled"):
+                yield self._doomed()
+        elif self.state == "Enabled" and suspended:
+            fix = f"Run {inspection.command(f'tenant suspend {tenant}')} again."
+            yield finding(
+                rules.SUSPENSION_NOT_IN_FORCE, f"{tenant} is suspended, but its key is enabled.", fix
+            )
+        elif self.state == "Enabled" and retirement:
+            fix = f"Disable it again, or run {inspection.command('keys retire --undo')} for it."
+            yield finding(rules.STATE_DRIFT, "It was retired, and has been enabled since.", fix, "warning")
+        elif suspended or retirement or self.state in ("Enabled", "Updating"):
+            return
+        elif self.state == "Disabled":
+            fix = f"Find out why in CloudTrail. If that is over, run {self._aws('enable-key')}."
+            yield finding(rules.KEY_DISABLED, "It is disabled, so nothing under it can be read.", fix)
+        else:
+            step = "keys import" if self.state == "PendingImport" else "root status"
+            severity: Severity = "error" if dependents.on_key(self.arn) else "warning"
+            fix = f"Run {inspection.command(step)}."
+            yield finding(rules.KEY_UNAVAILABLE, f"It is {self.state}, and cannot be used.", fix, severity)
+
+    def _doomed(self) -> Finding:
+        if self.state == DELETED:
+            fix = "Nothing brings it back. What it protected cannot be read again."
+            return self.place.finding(rules.KEY_MISSING, f"{self.arn} has been deleted.", fix)
+        when = f" on {self.metadata['DeletionDate']:%Y-%m-%d}" if "DeletionDate" in self.metadata else ""
+        return self.place.finding(
+            rules.KEY_PENDING_DELETION,
+            f"It is to be deleted{when}, and everything under it with it.",
+            f"As an administrator run {self._aws('cancel-key-deletion')}, then {self._aws('enable-key')}.",
+        )
+
+    def grants(self, declared: Sequence[Grant]) -> Iterator[Finding]:
+        inspection, finding = self.inspection, self.place.finding
+        entries = listing(self.kms, "list_grants", "Grants", KeyId=self.arn)
+        awaited = {_terms(Terms(g.grantee, g.operations, g.context, name=g.name)): g for g in declared}
+        undeclared = []
+        for entry in entries:
+            terms, revoke = grant_of(entry), self._aws(f"revoke-grant --grant-id {entry['GrantId']}")
+            if awaited.pop(_terms(terms), None):
+                continue
+            if is_orphan(terms.grantee):
+                message = f"Grant {entry['GrantId']} is for {terms.grantee}, which has been deleted."
+                yield finding(rules.ORPHANED_PRINCIPAL, message, f"Run {revoke}.")
+                continue
+            undeclared.append(terms)
+            yield finding(
+                rules.UNDECLARED_GRANT,
+                f"Grant {entry['GrantId']} gives {terms.grantee} {', '.join(terms.operations)}.",
+                f"Declare it under `shares`, or run {revoke}.",
+            )
+        if undeclared:
+            inspection.live.grants[key_name(self.key)] = undeclared
+        if inspection.state(self.key.tenant) != "active" or retirement_of(
+            inspection, self.key.tenant, self.arn
+        ):
+            return
+        for grant in awaited.values():
+            issued = grant_name(grant) in inspection.holdings.deployed.grants
+            fix = f"Take the share out of the file, or raise its `revision` to {grant.revision + 1}."
+            yield finding(
+                rules.GRANT_MISSING,
+                f"The grant to {grant.grantee} {'no longer exists' if issued else 'has not been deployed'}.",
+                fix if issued else f"Run {inspection.command('up')}.",
+            )
+
+    def alias(self) -> Iterator[Finding]:
+        aliases = self.inspection.aliases.get(self.key.region)
+        if aliases is None or (target := aliases.get(self.key.alias)) == self.arn or self.state in DELETING:
+            return
+        message = (
+            f"The alias points at {target}, not {self.arn}." if target else "The alias has been deleted."
+        )
+        yield self.place.finding(rules.ALIAS_DRIFT, message, self.inspection.redeploy)
+
+    def tags(self) -> Iterator[Finding]:
+        live = {
+            name: value for name, value in tags_of(self.kms, self.arn).items() if name.startswith(_OUR_TAGS)
+        }
+        if differences := [
+            f"{name} is {_shown(live.get(name))}, and should be {_shown(self.key.tags.get(name))}"
+            for name in sorted({*live, *self.key.tags})
+            if live.get(name) != self.key.tags.get(name)
+        ]:
+            yield self.place.finding(
+                rules.TAG_DRIFT, f"Tag {'; '.join(differences)}.", self.inspection.redeploy
+            )
+
+    def replicas(self) -> Iterator[Finding]:
+        """They can be in any region, and so would escape a search of ours."""
+        if self.key.primary_region or not self.key.tenant:
+            return
+        keys = self.inspection.cell.tenants[self.key.tenant].keys
+        regions = {key.region for key in keys if key.alias == self.key.alias}
+        for replica in self.metadata.get("MultiRegionConfiguration", {}).get("ReplicaKeys", ()):
+            if replica["Region"] not in regions:
+                yield self.place.finding(
+                    rules.UNDECLARED_KEY,
+                    f"Its replica {replica['Arn']} decrypts all that it does, under a policy of its own.",
+                    "Find out who made it, and schedule its deletion.",
+                )
+
+    def rotation(self) -> Iterator[Finding]:
+        inspection, key = self.inspection, self.key
+        if self.state != "Enabled":
+            return
+        if key.rotates_automatically:
+            status = self.kms.get_key_rotation_status(KeyId=self.arn)
+            days = status.get("RotationPeriodInDays")
+            if not status["KeyRotationEnabled"] or days != key.rotation_days:
+                how = f"every {days} days" if status["KeyRotationEnabled"] else "off"
+                message = f"Automatic rotation is {how}, and should be every {key.rotation_days} days."
+                yield self.place.finding(rules.ROTATION_OFF, message, inspection.redeploy)
+        # ListKeyRotations has one of the lowest quotas, and a key younger than its period cannot be due.
+        if (inspection.workspace.cloud.now() - self.metadata["CreationDate"]).days < key.rotation_days:
+            return
+        found = kms_key_status(
+            inspection.workspace, inspection.cell.operators.auditor, key, inspection.holdings
+        )
+        if found.due and found.age_days is not None:
+            yield self.place.finding(
+                rules.ROTATION_OVERDUE,
+                f"Its material is {found.age_days} days old, and its period is {key.rotation_days}.",
+                f"Run `keygrove keys rotate {self._rotation_flags()}`.",
+                None if found.age_days >= LONG_OVERDUE * key.rotation_days else "warning",
+            )
+
+    def _rotation_flags(self) -> str:
+        cell, key = self.inspection.cell, self.key
+        tier = key.tier if key.tier in ("root", "pool") else "tenant"
+        line = Line(
+            self.inspection.workspace.blueprint.environment, cell, tier, cell.tenants.get(key.tenant or "")
+        )
+        layer = " --layer tenant" if key.tenant else ""
+        return line.flags + layer + ("" if key.material == "kms" else " --new-generation")
+
+    def material(self) -> Iterator[Finding]:
+        inspection, key = self.inspection, self.key
+        if self.state not in ("Enabled", "Disabled"):
+            return
+        expires = self.metadata.get("ValidTo")
+        if expires and (left := expires - inspection.workspace.cloud.now()) <= _EXPIRY_WARNING:
+            yield self.place.finding(
+                rules.MATERIAL_EXPIRING,
+                f"Its material expires on {expires:%Y-%m-%d}, and the key stops working then.",
+                f"Import the same material again with {inspection.command('keys import')}.",
+                None if left <= _EXPIRY_ERROR else "warning",
+            )
+        if key.material == "root" and not key.primary_region and inspection.has_rows:
+            copies = stored_material(inspection.holdings.of(key.tenant).material)
+            if all(copy.key_id != key_id(self.arn) for copy in copies):
+                message = "The key store has no copy of its material, so the root could not restore it."
+                yield self.place.finding(
+                    rules.ROW_MISSING, message, f"Run {inspection.command('keys restore FILE')}."
+                )
+
+    def _aws(self, words: str) -> str:
+        return f"`aws kms {words} --region {self.key.region} --key-id {self.arn}`"
+
+
+def _terms(grant: Terms) -> object:
+    constraints = (grant.context_subset, grant.context_equals)
+    pairs = tuple(frozenset((constraint or {}).items()) for constraint in constraints)
+    return grant.name, grant.grantee, frozenset(grant.operations), pairs, grant.source_arn
+
+
+def _shown(value: str | None) -> str:
+    return "absent" if value is None else repr(value)

@@ -1,0 +1,90 @@
+"""`audit --all-keys`: lints the policy and grants of every key in a region, with no hierarchy."""
+
+from __future__ import annotations
+
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import boto3
+from botocore.exceptions import ClientError
+
+from keygrove.aws import Client, Cloud, error_code
+from keygrove.operations.audit import rules
+from keygrove.operations.audit.checking import Place, all_checked, checked, listing
+from keygrove.operations.audit.run import Audit
+from keygrove.operations.pacing import Paced
+from keygrove.policy.inputs.aws_cli import grant_of
+from keygrove.policy.inputs.embedded import lint_found
+from keygrove.policy.inputs.found import Found, FoundGrant, FoundPolicy
+from keygrove.policy.model import Finding
+from keygrove.policy.waivers import Waiver, waive
+
+
+class OwnCredentials(Cloud):
+    """Assumes no role: the caller may be an IAM user, or a role whose ARN is not known."""
+
+    def is_caller(self, region: str, role: str) -> bool:
+        return True
+
+
+def default_region() -> str | None:
+    """As the AWS CLI would choose it. boto3 itself ignores AWS_REGION."""
+    return os.environ.get("AWS_REGION") or boto3.Session().region_name
+
+
+def audit_region(cloud: Cloud, region: str, principal: str, waivers: Sequence[Waiver] = ()) -> Audit:
+    """Each finding's `file` is its key's ARN. AWS managed keys, which nobody can edit, are left out."""
+    cloud = Paced(cloud)
+    kms = cloud.client("kms", region, principal)
+    aliases: dict[str, list[str]] = defaultdict(list)
+    places: list[Place] = []
+
+    def name_keys() -> list[Finding]:
+        for alias in listing(kms, "list_aliases", "Aliases", Limit=100):
+            aliases[alias.get("TargetKeyId", "")].append(alias["AliasName"])
+        return []
+
+    def find_keys() -> list[Finding]:
+        for key in listing(kms, "list_keys", "Keys", Limit=1000):
+            names = sorted(aliases[key["KeyId"]])
+            # Only AWS can make such an alias, and each of its keys has one.
+            if not any(name.startswith("alias/aws/") for name in names):
+                places.append(Place(key["KeyArn"], 0, next(iter(names), "")))
+        return []
+
+    everything = Place(region, 0, "")
+    findings = [*checked(cloud, everything, name_keys), *checked(cloud, everything, find_keys)]
+    jobs = [(place, partial(_lint, kms, place, read)) for place in places for read in (_policy, _grants)]
+    findings += all_checked(cloud, jobs)
+    return Audit(tuple(waive(dict.fromkeys(findings), waivers)), len(places))
+
+
+def _policy(kms: Client, place: Place) -> list[Found]:
+    text = kms.get_key_policy(KeyId=place.file, PolicyName="default")["Policy"]
+    return [FoundPolicy((), text, place.subject)]
+
+
+def _grants(kms: Client, place: Place) -> list[Found]:
+    entries = listing(kms, "list_grants", "Grants", KeyId=place.file)
+    return [
+        FoundGrant((), grant_of(e), f"{place.subject} grant {e['GrantId']}".lstrip(), None) for e in entries
+    ]
+
+
+def _lint(kms: Client, place: Place, read: Callable[[Client, Place], list[Found]]) -> Iterator[Finding]:
+    try:
+        parts = read(kms, place)
+    except ClientError as error:
+        if error_code(error) == "NotFoundException":
+            return  # Its deletion window ended after it was listed.
+        if error_code(error) != "AccessDeniedException":
+            raise
+        message = f"It is unchecked, since you may not call {error.operation_name} on it."
+        yield place.finding(
+            rules.UNCHECKED_KEY, message, "Allow that in its policy and in IAM, or waive this."
+        )
+        return
+    for found in parts:
+        yield from lint_found(found, account=place.file.split(":")[4], file=place.file)

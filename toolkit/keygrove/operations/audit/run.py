@@ -1,0 +1,114 @@
+"""Audits one environment, as its auditor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+
+from keygrove.blueprint.lint import blueprint_findings
+from keygrove.blueprint.model import Blueprint
+from keygrove.blueprint.proof import prove_blueprint
+from keygrove.operations.audit.checking import Inspection, Place, all_checked, checked, listing
+from keygrove.operations.audit.iam import iam_jobs
+from keygrove.operations.audit.keys import key_jobs
+from keygrove.operations.audit.live import Live
+from keygrove.operations.audit.store import read_rows, store_jobs, table_place
+from keygrove.operations.audit.strays import record_jobs, search_region
+from keygrove.operations.audit.surroundings import surrounding_jobs
+from keygrove.operations.pacing import Paced
+from keygrove.operations.workspace import Workspace
+from keygrove.policy.model import Finding
+from keygrove.policy.waivers import Waiver, waive, waivers_in
+
+
+@dataclass(frozen=True)
+class Audit:
+    findings: tuple[Finding, ...]
+    #: How many keys it covers.
+    keys: int
+
+
+def audit(workspace: Workspace, *, declared: bool = False, waivers: Sequence[Waiver] | None = None) -> Audit:
+    """What cannot be read is a finding, and never an exception. `waivers` default to those beside the file.
+
+    Lint and the proof judge what is live. What they would also say of the file is kept only with `declared`.
+    """
+    blueprint, cloud, live = workspace.blueprint, Paced(workspace.cloud), Live()
+    waivers = waivers_in(blueprint.file.parent) if waivers is None else waivers
+    findings: list[Finding] = []
+    inspections = []
+    for cell in blueprint.cells:
+        workspace.progress(f"{cell.stack}: auditing as {cell.operators.auditor}")
+        inspection = Inspection(replace(workspace, cloud=cloud), cell, live)
+        if refused := checked(cloud, inspection.place(f"stack {cell.stack}"), partial(_sign_in, inspection)):
+            findings += refused
+        else:
+            findings += _cell(inspection)
+            inspections.append(inspection)
+    findings += _other_keys(inspections)
+    if declared or live.differs:
+        workspace.progress("Linting and proving what is live")
+        place = Place(str(blueprint.file), 0, f"the proof of {blueprint.environment}")
+        findings += checked(cloud, place, partial(_judged, blueprint, live, declared=declared))
+    ordered = sorted(dict.fromkeys(findings), key=lambda finding: finding.line)
+    return Audit(tuple(waive(ordered, waivers)), sum(len(cell.keys) for cell in blueprint.cells))
+
+
+def _sign_in(inspection: Inspection) -> list[Finding]:
+    """So that a role which cannot be assumed is one finding, and not one for every key."""
+    inspection.client("sts").get_caller_identity()
+    return []
+
+
+def _cell(inspection: Inspection) -> Iterator[Finding]:
+    cell, cloud = inspection.cell, inspection.workspace.cloud
+    yield from checked(cloud, table_place(inspection, cell.table), partial(read_rows, inspection))
+    for region in (table.region for table in cell.tables):
+        place = inspection.place(f"the aliases in {region}")
+        yield from checked(cloud, place, partial(_read_aliases, inspection, region))
+    makers = (key_jobs, record_jobs, store_jobs, iam_jobs, surrounding_jobs)
+    yield from all_checked(cloud, chain.from_iterable(jobs(inspection) for jobs in makers))
+
+
+def _read_aliases(inspection: Inspection, region: str) -> list[Finding]:
+    aliases = listing(inspection.client("kms", region), "list_aliases", "Aliases", Limit=100)
+    keys = f"arn:{inspection.workspace.blueprint.partition}:kms:{region}:{inspection.cell.account}:key/"
+    # An alias that AWS reserves has no target until its service first uses it.
+    inspection.aliases[region] = {
+        a["AliasName"]: keys + a["TargetKeyId"] for a in aliases if "TargetKeyId" in a
+    }
+    return []
+
+
+def _other_keys(inspections: list[Inspection]) -> Iterator[Finding]:
+    """Cells may share an account and a region, which is then searched once."""
+    known: set[str] = set()
+    regions: dict[tuple[str, str], Inspection] = {}
+    for inspection in inspections:
+        known |= {record.arn for record in inspection.holdings.deployed.keys.values()}
+        known |= {arn for key in inspection.cell.keys if (arn := inspection.arn(key.alias, key.region))}
+        for table in inspection.cell.tables:
+            regions.setdefault((inspection.cell.account, table.region), inspection)
+    for (account, region), inspection in regions.items():
+        place = inspection.place(f"the other keys of account {account} in {region}")
+        yield from checked(
+            inspection.workspace.cloud, place, partial(search_region, inspection, region, known)
+        )
+
+
+def _judged(blueprint: Blueprint, live: Live, *, declared: bool) -> Iterator[Finding]:
+    def judge(judged: Blueprint) -> list[Finding]:
+        return [*blueprint_findings(judged), *prove_blueprint(judged).findings]
+
+    fix = (
+        f"The file does not have this fault. Run `keygrove up -e {blueprint.environment}`, "
+        "and revoke any undeclared grant."
+    )
+    in_the_file = dict.fromkeys(judge(blueprint))
+    for finding in judge(live.applied_to(blueprint)) if live.differs else in_the_file:
+        if finding not in in_the_file:
+            yield replace(finding, fix=fix)
+        elif declared:
+            yield finding
