@@ -57,7 +57,7 @@ _COMMANDS = {
     "adopt": "audit",
     "cost": "reporting",
     "report": "reporting",
-    "metrics": "reporting",
+    "metrics": "metrics",
     "sandbox serve": "sandbox",
     "sandbox credentials": "sandbox",
     "sandbox advance": "sandbox",

@@ -113,7 +113,9 @@ class Metrics(PerProcess):
                 seconds = self._oldest_other = min(seconds, self._oldest_other)
             self._rotated.labels(alias).set(seconds)
 
-    def rewrap_progress(self, service: str, old_key_alias: str, new_key_alias: str, percent: float) -> None:
+    def rewrap_progress(
+        self, service: str, old_key_alias: str | None, new_key_alias: str | None, percent: float
+    ) -> None:
         self._progress.labels(service, self.label(old_key_alias), self.label(new_key_alias)).set(percent)
 
     def timed(self, operation: str, function: Callable[P, T]) -> Callable[P, T]:
