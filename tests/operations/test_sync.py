@@ -25,6 +25,7 @@ from support.rotation import (
 
 POOLED = "hooli: {isolation: pooled}"
 DEDICATED = "hooli: {generation: 2, retiring: [{isolation: pooled, generation: 1}]}"
+REPLICATED = f"multi_region: true, replicas: [{REPLICA}]"
 SECOND = "globex: {generation: 2, retiring: [{generation: 1}]}"
 
 
@@ -152,6 +153,16 @@ def test_the_keys_of_a_dropped_collection_move_with_the_rest(platform):
     platform.up()
     assert keys_in_use(platform, "globex") == {platform.key_arn("globex")}
     assert len(held(platform, "globex").versions) == 2
+
+
+def test_mirrors_follow_a_collection_that_has_left_the_file(platform):
+    platform.edit("stark: {", f"stark: {{generation: 2, retiring: [{{generation: 1, {REPLICATED}}}], ")
+    platform.write(platform.file.read_text().replace("documents", "mail"))
+    platform.up()
+    assert {version.key_arn for version in held(platform, "stark", REPLICA).versions} == {
+        platform.key_arn("stark")
+    }
+    assert list(held(platform, "stark", REPLICA).collections) == ["documents", "mail"]
 
 
 @pytest.mark.parametrize("state", ["suspended", "shredding", "shredded"])

@@ -83,7 +83,7 @@ def _parsed(text: TextIO) -> Iterator[Any]:
 
 def _read(records: Iterator[Any], path: Path) -> Backup:
     header: Any = next(records, {})
-    if (version := header["keygrove_backup"]) != FORMAT:
+    if (version := header["keygrove_backup"]) > FORMAT:
         raise InputError(f"{path} is a backup of format {version}.", advice="Upgrade keygrove to read it.")
     digest = hashlib.sha256(_canonical(header))
     cells: dict[str, list[Row]] = {stack: [] for stack in header["stacks"]}

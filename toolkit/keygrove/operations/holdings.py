@@ -117,11 +117,16 @@ def read_holdings(
     tenants: Collection[str] | None = None,
     *,
     region: str | None = None,
+    undeclared: Iterable[str] = (),
 ) -> Holdings:
-    """The whole key store, or its mirror in `region`; or at least the declared collections of `tenants`."""
+    """The whole key store or its mirror in `region`; or at least the rows of `tenants`.
+
+    A query cannot discover a collection that has left the file, so `undeclared` names any that are known.
+    """
     store = workspace.store(cell, role, region)
     few = tenants is not None and len(tenants) <= _MOST_QUERIED
-    rows = _queried(store, tenants or (), workspace.blueprint.collections) if few else store.scan()
+    collections = sorted({*workspace.blueprint.collections, *undeclared})
+    rows = _queried(store, tenants or (), collections) if few else store.scan()
     try:
         return _sorted(rows, {tenant.id for tenant in cell.tenants.values() if tenant.replicas})
     except ClientError as error:

@@ -6,8 +6,9 @@ mirror holds, since after a loss of the key store that copy may be the last.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from keygrove.blueprint.model import Cell, Tenant
 from keygrove.envelope.rows import ACTIVE_ROW, STATE_ROW, is_tombstone
@@ -61,20 +62,23 @@ def _outranks(copy: Row, row: Row) -> bool:
     return is_tombstone(copy) or (row.kind == "subject" and copy.data.get("id") != row.data.get("id"))
 
 
-def mirror_tenant(workspace: Workspace, tenant: Tenant) -> int:
+def mirror_tenant(workspace: Workspace, tenant: Tenant, collections: Collection[str] = ()) -> int:
     """Bring every mirror of the tenant up to date, and return how many rows that took."""
-    return sum(mirror_to(workspace, tenant, region) for region in tenant.replicas)
+    return sum(mirror_to(workspace, tenant, region, collections) for region in tenant.replicas)
 
 
-def mirror_to(workspace: Workspace, tenant: Tenant, region: str) -> int:
+def mirror_to(workspace: Workspace, tenant: Tenant, region: str, collections: Collection[str] = ()) -> int:
+    """`collections` are copied even if they have left the file."""
     cell = workspace.blueprint.cell(tenant.cell)
-    rotator = cell.operators.rotator
+    read = partial(
+        read_holdings, workspace, cell, cell.operators.rotator, [tenant.id], undeclared=collections
+    )
     written, attempts = 0, 1
     while True:
         # The mirror is read first. A row that changes in between then fails its conditional write, where
         # the other order would put an older copy over a newer one.
-        mirror = read_holdings(workspace, cell, rotator, [tenant.id], region=region).of(tenant.id)
-        home = read_holdings(workspace, cell, rotator, [tenant.id]).of(tenant.id)
+        mirror = read(region=region).of(tenant.id)
+        home = read().of(tenant.id)
         try:
             for row in lagging(home, mirror):
                 writers_store(workspace, cell, row, region).put(row)

@@ -29,8 +29,8 @@ from keygrove.operations.workspace import Workspace
 DELETION_WINDOW = timedelta(days=30)
 
 _PENDING = ("PendingDeletion", "PendingReplicaDeletion")
-# A key in a disconnected key store would work again once that is connected.
-_USABLE = ("Enabled", "Unavailable")
+# KMS reports this of any key in a disconnected key store, enabled or not. It can still be managed.
+_UNAVAILABLE = "Unavailable"
 
 
 @dataclass(frozen=True)
@@ -75,10 +75,11 @@ class Generation:
     def disable(self) -> RetirementStep:
         self._require_step(None, "restored", "disabled")
         self._require_unneeded()
-        usable, record = self._in_state(*_USABLE), self._record
-        if record and record.step == "disabled" and not usable:
-            return RetirementStep((), lambda: self._next(record))
+        record = self._record
         ours = record.disabled_keys if record and record.step == "disabled" else ()
+        usable = [*self._in_state("Enabled"), *(a for a in self._in_state(_UNAVAILABLE) if a not in ours)]
+        if record and record.step == "disabled" and not usable and self._states.keys() <= set(record.keys):
+            return RetirementStep((), lambda: self._next(record))
 
         def take() -> str:
             stored = self._store(
@@ -105,7 +106,7 @@ class Generation:
         if record.step == "restored":
             return RetirementStep((), lambda: None)
         self._require_active()
-        disabled = self._in_state("Disabled")
+        disabled = self._in_state("Disabled", _UNAVAILABLE)
         ours = [arn for arn in disabled if arn in record.disabled_keys]
 
         def take() -> None:
@@ -129,7 +130,7 @@ class Generation:
             return self._finish(record)
         self._require_unneeded()
         again = f"Run `keygrove keys retire {self._flags}` again, which starts the wait afresh."
-        if in_use := [*self._in_state(*_USABLE), *(self._states.keys() - set(record.keys))]:
+        if in_use := [*self._in_state("Enabled"), *(self._states.keys() - set(record.keys))]:
             raise RefusedError(
                 f"{self._label(in_use[0])} has been usable since it was retired.", advice=again
             )

@@ -83,7 +83,7 @@ class Version:
         def take() -> str | None:
             if wanted != self.version:
                 self.workspace.store(cell, cell.operators.rotator).put(wanted.to_row())
-            mirror_tenant(self.workspace, self.tenant)
+            mirror_tenant(self.workspace, self.tenant, [wanted.collection])
             return follow
 
         return RetirementStep((plan,) if wanted != self.version else (), take)

@@ -88,9 +88,10 @@ class _CellSync:
             outcome = collect(tenant.id, self._applied_despite_races(tenant))
         yield from outcome.changes
         yield from dict.fromkeys((*planned.notices, *outcome.notices))
+        collections = {row.collection for row in self.holdings.of(tenant.id).rows if row.collection}
         for region in regions:
             try:
-                if mirrors.mirror_to(self.workspace, tenant, region):
+                if mirrors.mirror_to(self.workspace, tenant, region, collections):
                     yield Change(tenant.id, None, "mirror", region)
             except TROUBLE as error:
                 yield Notice.of(tenant.id, error)
