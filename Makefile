@@ -5,13 +5,16 @@ export PATH := $(CURDIR)/$(BIN):$(PATH):$(CURDIR)/.tools
 
 PULUMI_VERSION := v3.259.0
 
-.PHONY: demo test check engine
+.PHONY: demo test test-aws check engine
 
 demo: .venv/runtime.stamp  ## The whole story, in a throwaway sandbox
 	@$(BIN)/keygrove demo
 
 test: .venv/dev.stamp  ## Every test; those that need a missing tool are skipped, and say so
 	$(BIN)/pytest -n auto --dist loadfile
+
+test-aws: .venv/runtime.stamp  ## In a real AWS account, at a cost, and only if asked: docs/live-test.md
+	@PYTHONPATH=tests $(BIN)/python -m live.run
 
 check: .venv/dev.stamp  ## Style, types and import directions
 	$(BIN)/ruff check .
