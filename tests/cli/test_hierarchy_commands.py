@@ -11,7 +11,7 @@ def workspace(tmp_path, monkeypatch):
 
 
 def test_init_writes_a_valid_workspace_and_never_overwrites(tmp_path):
-    keygrove("init", "new")
+    assert "new/hierarchy.yaml" in keygrove("init", "new", "--format", "json").json["files"]
     assert "dev has 2 tenants" in keygrove("validate", "-f", "new/hierarchy.yaml").out
     assert (tmp_path / "new" / "stacks" / "Pulumi.yaml").is_file()
     assert "exists already" in keygrove("init", expect=1).err

@@ -19,12 +19,16 @@ if TYPE_CHECKING:
 
 def init(
     directory: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to put it.")] = Path(),
+    output: Output = Format.text,
 ) -> None:
     """Start a workspace with dev and prod."""
     from keygrove.operations.scaffold import create_workspace
 
-    for path in create_workspace(directory):
-        say(f"wrote {path}")
+    written = create_workspace(directory)
+    if output is Format.json:
+        say_json({"files": list(map(str, written))})
+    else:
+        say("\n".join(f"wrote {path}" for path in written))
     enter = "" if directory == Path() else f"cd {shlex.quote(str(directory))} && "
     progress(f"Next: {enter}keygrove up -e dev --sandbox")
 

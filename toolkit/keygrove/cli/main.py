@@ -7,9 +7,10 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperOption
 
 from keygrove import __version__
 from keygrove.cli.console import progress
@@ -70,6 +71,19 @@ _GROUPS = {
 }
 
 
+class _Command(TyperCommand):
+    """Takes the common flags even where they mean nothing, so that a script can always pass them."""
+
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        own = {flag for parameter in self.params for flag in parameter.opts}
+        for flags, is_flag in ((["--env", "-e"], False), (["--sandbox"], True), (["--yes", "-y"], True)):
+            if flags[0] not in own:
+                self.params.append(
+                    TyperOption(param_decls=flags, is_flag=is_flag, hidden=True, expose_value=False)
+                )
+
+
 def _show_version(asked: bool) -> None:
     if asked:
         print(f"keygrove {__version__}")
@@ -87,7 +101,7 @@ def _keygrove(
     """
 
 
-def _application(arguments: Sequence[str]) -> typer.Typer:
+def application(arguments: Sequence[str]) -> typer.Typer:
     """Loads only the command that the arguments name, or all of them for help and completion."""
     named = [name for name in _COMMANDS if name.split() == list(arguments[: len(name.split())])]
     app = typer.Typer(rich_markup_mode=None, pretty_exceptions_enable=False, no_args_is_help=True)
@@ -99,7 +113,9 @@ def _application(arguments: Sequence[str]) -> typer.Typer:
             groups[group] = typer.Typer(help=_GROUPS[group], rich_markup_mode=None, no_args_is_help=True)
             app.add_typer(groups[group], name=group)
         module = import_module(f"keygrove.cli.{_COMMANDS[name]}")
-        groups[group].command(command)(getattr(module, name.replace(" ", "_").replace("-", "_")))
+        groups[group].command(command, cls=_Command)(
+            getattr(module, name.replace(" ", "_").replace("-", "_"))
+        )
     return app
 
 
@@ -123,7 +139,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a legacy code page lacks the tree's lines
     try:
-        _application(arguments)(arguments, prog_name="keygrove")
+        application(arguments)(arguments, prog_name="keygrove")
     except Exception as error:
         if os.environ.get("KEYGROVE_TRACEBACK"):
             raise

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from typing import Annotated
 
 import typer
@@ -13,7 +14,9 @@ Port = Annotated[int, typer.Option(min=0, max=65535, help="The port on 127.0.0.1
 _PORT = 4577
 
 
-def sandbox_serve(file: options.File = options.HIERARCHY, port: Port = _PORT) -> None:
+def sandbox_serve(
+    file: options.File = options.HIERARCHY, port: Port = _PORT, output: options.Output = options.Format.text
+) -> None:
     """Serve the sandbox until interrupted, and print its endpoint. Port 0 picks a free one."""
     import signal
     import threading
@@ -29,7 +32,8 @@ def sandbox_serve(file: options.File = options.HIERARCHY, port: Port = _PORT) ->
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: stop.set())
         sandbox.announce()
-        say(sandbox.endpoint)
+        # On one line, since its reader cannot wait for the output to end.
+        say(json.dumps({"endpoint": sandbox.endpoint}) if output == options.Format.json else sandbox.endpoint)
         progress(f"{WARNING}\nNext, in another shell: keygrove sandbox credentials ROLE. Ctrl-C stops it.")
         stop.wait()
 
