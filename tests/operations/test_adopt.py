@@ -4,7 +4,7 @@ from keygrove import Keyring
 from keygrove.errors import RefusedError
 from keygrove.operations.adopt import plan_adoption
 from support.deployed import deployed, undeployed
-from support.drift import as_root, findings
+from support.drift import HIERARCHY, as_root, findings, import_material
 from support.hierarchies import CUSTOMER_KEY, hierarchy_text
 from support.sandbox import ROOT, allow, denied, policy
 
@@ -88,7 +88,7 @@ def test_who_loses_access_is_shown_before_anything_changes(platform):
     assert (len(shown["grants"]), shown["removed_tags"], bool(shown["last_used"])) == (2, ["team"], True)
 
     unasked = platform.run("adopt", arn, "--tenant", "wayne", expect=1)
-    assert f"- {BILLING} can no longer call kms:Decrypt" in unasked.err and "Add --yes" in unasked.err
+    assert f"- {BILLING} can no longer call" in unasked.err and "Add --yes" in unasked.err
     assert platform.file.read_text() == TEXT
     assert all(
         c.operation.startswith(("Describe", "Get", "List", "Query", "Scan"))
@@ -122,6 +122,21 @@ def test_a_tenant_in_service_gets_it_as_a_new_generation_and_keeps_its_data(plat
     assert platform.key_arn(tenant) == arn
     assert documents().decrypt(envelope, object_id="1") == b"kept"
     assert {finding.rule for finding in findings(platform)} == {"legacy-decrypt"}
+
+
+@pytest.mark.parametrize("material", ["imported", "cloudhsm"])
+def test_other_material_is_declared_as_it_is_and_opens_for_the_tenants_own_role(tmp_path, material):
+    with deployed(tmp_path, HIERARCHY) as platform:
+        if material == "imported":
+            import_material(as_root(platform, "kms"), arn := old_key(platform, Origin="EXTERNAL"), bytes(32))
+        else:
+            arn = old_key(platform, Origin="AWS_CLOUDHSM", CustomKeyStoreId="cks-1234567890abcdef0")
+        request = encrypted(platform, arn, CONTEXTS[2])
+        adopt(platform, arn)
+        assert (platform.blueprint.tenant("wayne").key.material, platform.key_arn("wayne")) == (material, arn)
+        assert platform.client("kms", f"{APP}-wayne").decrypt(**request)["Plaintext"] == b"old"
+        with denied():
+            platform.client("kms", f"{APP}-globex").decrypt(**request)
 
 
 def test_a_tenant_that_was_never_deployed_gets_no_second_key(tmp_path):

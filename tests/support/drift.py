@@ -3,6 +3,9 @@
 import json
 from contextlib import contextmanager
 
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import padding
+
 from keygrove.operations.audit.run import audit
 from support.hierarchies import CUSTOMER_KEY, PARTNER
 from support.sandbox import ROOT, allow
@@ -69,3 +72,16 @@ def unlocked(platform, arn):
     before = change_policy(platform, arn, lambda _: [allow("kms:*", platform.operators.administrator)])
     yield platform.client("kms")
     platform.client("kms").put_key_policy(KeyId=arn, Policy=before)
+
+
+def import_material(kms, arn, material, **expiry):
+    issued = kms.get_parameters_for_import(
+        KeyId=arn, WrappingAlgorithm="RSAES_OAEP_SHA_256", WrappingKeySpec="RSA_4096"
+    )
+    oaep = padding.OAEP(padding.MGF1(hashes.SHA256()), hashes.SHA256(), None)
+    kms.import_key_material(
+        KeyId=arn,
+        ImportToken=issued["ImportToken"],
+        EncryptedKeyMaterial=serialization.load_der_public_key(issued["PublicKey"]).encrypt(material, oaep),
+        **(expiry or {"ExpirationModel": "KEY_MATERIAL_DOES_NOT_EXPIRE"}),
+    )

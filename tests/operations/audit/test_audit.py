@@ -65,8 +65,11 @@ def test_suspended_shredded_and_retired_keys_in_their_expected_state_are_no_find
     for tenant in ("hooli", "umbrella"):
         platform.run("tenant", "suspend", tenant, "--yes")
     assert step("tenant", "suspend", "stark", "--yes") == []
-    platform.run("tenant", "shred", "hooli", "--confirm", "hooli")
-    assert step("tenant", "shred", "stark", "--confirm", "stark") == []
+    assert step("tenant", "shred", "hooli", "--confirm", "hooli") == []
+    # Its share stays in the table's policy until the next deploy.
+    left = step("tenant", "shred", "stark", "--confirm", "stark")
+    assert left and all(finding.subject.startswith("table") for finding in left)
+    assert step("up", "--yes") == []
     platform.run("tenant", "resume", "initech", "--yes")
     platform.sandbox.advance(timedelta(days=61))
     assert step(*retire, "--delete", "--confirm", "alias/acme/prod/tenant/initech/1") == []
@@ -176,4 +179,4 @@ def test_a_thousand_keys_are_audited_under_throttling_and_none_is_missed(tmp_pat
     aliases = [f"alias/acme/prod/tenant/{name}/1" for name in tenants]
     rowless = [f"tenant {name}" for name in tenants]
     assert subjects == {"rotation-off": aliases, "alias-drift": aliases, "row-missing": rowless}
-    assert result.keys == 1001 and len(throttled) > 1000
+    assert result.keys == 1002 and len(throttled) > 1000

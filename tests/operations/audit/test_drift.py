@@ -5,8 +5,6 @@ from dataclasses import replace
 from datetime import timedelta
 
 import pytest
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import padding
 
 from keygrove.context import key_material_context
 from keygrove.envelope.rows import CollectionKeys, TenantState
@@ -21,6 +19,7 @@ from support.drift import (
     as_root,
     change_policy,
     findings,
+    import_material,
     key_of,
     unlocked,
     without,
@@ -208,16 +207,7 @@ def material_is_imported_with_an_expiry(p):
     copy = StoredMaterial.read(p.workspace.store(p.cell, p.operators.provisioner), "initech", arn)
     context = key_material_context("prod", "initech")
     material = kms.decrypt(CiphertextBlob=copy.wrapped, EncryptionContext=context)["Plaintext"]
-    issued = kms.get_parameters_for_import(
-        KeyId=arn, WrappingAlgorithm="RSAES_OAEP_SHA_256", WrappingKeySpec="RSA_4096"
-    )
-    oaep = padding.OAEP(padding.MGF1(hashes.SHA256()), hashes.SHA256(), None)
-    kms.import_key_material(
-        KeyId=arn,
-        ImportToken=issued["ImportToken"],
-        EncryptedKeyMaterial=serialization.load_der_public_key(issued["PublicKey"]).encrypt(material, oaep),
-        ValidTo=p.sandbox.now() + timedelta(days=10),
-    )
+    import_material(kms, arn, material, ValidTo=p.sandbox.now() + timedelta(days=10))
 
 
 @drift(("key-store-disconnected", "CloudHSM", "DISCONNECTED"), ("key-unavailable", "root/1", "Unavailable"))

@@ -40,7 +40,8 @@ class Adoption:
     #: For `editing.edited`, and what it does to the file.
     change: Change
     edit: Edit
-    #: What the declared policy takes away and gives, if every IAM policy allows everything.
+    #: What the declared policy takes away and gives, if every IAM policy allows everything. Our own
+    #: roles come last.
     access: tuple[difference.Change, ...]
     #: The AWS services that the key's policy or grants admit now.
     services: tuple[str, ...]
@@ -56,6 +57,7 @@ class Adoption:
     def _lines(self) -> Iterator[str]:
         key = self.key
         yield f"Adopting {key.adopted} as {key.alias} replaces its policy."
+        yield "Where a policy leaves access to IAM, what follows supposes that IAM allows it."
         headings = {"removed": "Loses access:", "unknown": "Cannot be decided:", "added": "Gains access:"}
         for direction, heading in headings.items():
             if changes := [change for change in self.access if change.direction == direction]:
@@ -134,7 +136,7 @@ def plan_adoption(
         key,
         change,
         edit,
-        tuple(access),
+        tuple(sorted(access, key=lambda change: change.principal in proposed.roles)),
         candidate.services,
         grants=tuple(grant_id for grant_id, grant in candidate.grants.items() if grant.name not in ours),
         tags=tuple(sorted(candidate.tags.keys() - key.tags.keys())),
