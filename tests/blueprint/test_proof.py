@@ -14,7 +14,7 @@ from keygrove.blueprint.proof import prove_blueprint, tenant_claims
 from keygrove.blueprint.shapes import alike_tenants
 from support.cli import REPOSITORY, keygrove
 from support.hierarchies import CUSTOMER_KEY, PARTNER, blueprint_of, hierarchy_text
-from support.weakening import INTRUDER
+from support.weakening import INTRUDER, workspace
 
 PER_TENANT = '{name: "t-{tenant}", trust: ["arn:aws:iam::111122223333:role/api"]}'
 CUSTOMER = f'globex: {{isolation: customer, key_arn: "{CUSTOMER_KEY}"}}'
@@ -24,18 +24,6 @@ SHARING = f'globex: {{shares: [{{principal: "{PARTNER}", access: decrypt}}]}}'
 def with_statement(effect, principal, action, **more):
     statement = {"Effect": effect, "Principal": {"AWS": principal}, "Action": action, "Resource": "*", **more}
     return f"globex: {{statements: [{json.dumps(statement)}]}}"
-
-
-def workspace(folder, *tenants, edits=(), **options):
-    """`edits` are (template, old text, new text)."""
-    (folder / "policies").mkdir(parents=True)
-    for template, old, new in edits:
-        own = folder / "policies" / template
-        text = (own if own.exists() else REPOSITORY / "policies" / template).read_text()
-        assert old in text
-        own.write_text(text.replace(old, new))
-    (folder / "hierarchy.yaml").write_text(hierarchy_text(*tenants, **options))
-    return folder / "hierarchy.yaml"
 
 
 def groups_of(blueprint):
@@ -155,8 +143,9 @@ def test_what_cannot_be_decided_fails_as_unknown(more):
 
 def test_a_share_with_another_environments_account_crosses_environments():
     blueprint = blueprint_of(hierarchy_text(SHARING))
-    assert prove_blueprint(blueprint, ["777788889999"]).proved
-    assert prove_blueprint(blueprint, ["999988887777"]).verdict("proof-environments") == "counterexample"
+    assert prove_blueprint(replace(blueprint, other_accounts=("777788889999",))).proved
+    proof = prove_blueprint(replace(blueprint, other_accounts=("999988887777",)))
+    assert proof.verdict("proof-environments") == "counterexample"
 
 
 @pytest.mark.parametrize("operation", ["Decrypt", "ReEncryptFrom", "CreateGrant"])

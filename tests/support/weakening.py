@@ -8,6 +8,7 @@ from unittest import mock
 
 from keygrove.blueprint.model import Blueprint
 from keygrove.blueprint.templates import Templates
+from support.cli import REPOSITORY
 from support.hierarchies import CUSTOMER_KEY, PARTNER, blueprint_of, hierarchy_text
 
 INTRUDER = "arn:aws:iam::111122223333:role/intruder"
@@ -138,3 +139,15 @@ def _edited(statement, operator, key, change):
         del keys[key]
         edited["Condition"] = {name: own for name, own in edited["Condition"].items() if own}
     return edited
+
+
+def workspace(folder, *tenants, edits=(), **options):
+    """`edits` are (template, old text, new text)."""
+    (folder / "policies").mkdir(parents=True)
+    for template, old, new in edits:
+        own = folder / "policies" / template
+        text = (own if own.exists() else REPOSITORY / "policies" / template).read_text()
+        assert old in text
+        own.write_text(text.replace(old, new))
+    (folder / "hierarchy.yaml").write_text(hierarchy_text(*tenants, **options))
+    return folder / "hierarchy.yaml"

@@ -104,7 +104,9 @@ class Estate:
     def trust(self, role: Role) -> Target:
         line = self.blueprint.tenants[role.tenant].line if role.tenant else 0
         document = role.trust_policy or {"Statement": []}
-        flags = ("--role", role.name)
+        # A cell in another account may have a role of the same name.
+        at_home = role.arn.split(":")[4] == self.blueprint.cells[0].account
+        flags = ("--role", role.name if at_home else role.arn)
         return Target(
             f"role {role.name}", role.arn, document, f"the trust policy of {role.name}", flags, line
         )

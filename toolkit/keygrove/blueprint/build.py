@@ -64,10 +64,16 @@ def build_blueprint(hierarchy: Hierarchy, environment: str | None) -> Blueprint:
         },
         cells=cells,
         bucket_policies=tuple(bucket_policies(templates, cells)),
+        other_accounts=_other_accounts(hierarchy, environment),
     )
     if faults := list(over_limits(blueprint, hierarchy.document)):
         raise InvalidFileError(faults)
     return blueprint
+
+
+def _other_accounts(hierarchy: Hierarchy, environment: str) -> tuple[str, ...]:
+    others = ((name, spec) for name, spec in hierarchy.spec.environments.items() if name != environment)
+    return tuple(sorted({cell.account for name, spec in others for cell in resolve_cells(name, spec)}))
 
 
 def _cell(site: Site, sites: list[Site], tenants: dict[str | None, dict[str, Tenant]]) -> Cell:

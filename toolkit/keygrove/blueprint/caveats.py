@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from keygrove import context
 from keygrove.blueprint.access import Estate, customer_keys
 from keygrove.blueprint.model import Tenant
-from keygrove.blueprint.trust_claims import trusted_by
 from keygrove.policy.words import listed
 
 _REWRITES_IAM = (
@@ -49,7 +48,7 @@ def escalations(estate: Estate, tenants: Collection[Tenant]) -> list[Escalation]
             ways[arn]["handles imported key material, and can import material of its own"] = None
         for arn in (roles.deployer, *roles.administrators, roles.rotator, *imports):
             role = blueprint.roles.get(arn)
-            for trusted in trusted_by(estate, role) if role else ():
+            for trusted in role.trusted if role else ():
                 ways[_in_words(trusted)][f"may assume {arn.rpartition('/')[2]}"] = None
         ways[f"IAM administrators of account {cell.account}"][
             "can change or re-create any of these roles"

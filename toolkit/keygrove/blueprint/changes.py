@@ -14,11 +14,12 @@ from keygrove.blueprint.proof import tenant_claims
 from keygrove.blueprint.readers import keys_of, reachers
 from keygrove.blueprint.shapes import alike_tenants
 from keygrove.blueprint.store_claims import CHANGE, READ, WRITE
-from keygrove.blueprint.trust_claims import ASSUME, TAG_SESSION, trusted_by
+from keygrove.blueprint.trust_claims import ASSUME, TAG_SESSION
 from keygrove.hierarchy.load import collector_paused, load_hierarchy
 from keygrove.policy.difference import Change, Direction, changes, every_key_action, identity_policy_changes
 from keygrove.policy.evaluate import Access
 from keygrove.policy.model import Condition, Policy
+from keygrove.policy.principals import named_callers
 from keygrove.policy.solver import Requests, Undecided
 from keygrove.policy.words import listed
 
@@ -192,7 +193,7 @@ def _role_changes(
         elif now and now.trust_policy:
             yield (
                 subject,
-                Change("added", f"Created, trusting {listed(trusted_by(after, now), 8) or 'anyone'}."),
+                Change("added", f"Created, trusting {listed(_named_by(after.trust(now)), 8) or 'anyone'}."),
             )
         elif was and was.trust_policy:
             yield subject, Change("removed", "No longer created by the stack.")
@@ -216,3 +217,8 @@ def _compared(
 
     for change in changes(requests, sides, known):
         yield new.name, change
+
+
+def _named_by(trust: Target) -> list[str]:
+    allows = [statement for statement in trust.policy.statements if statement.effect == "Allow"]
+    return [caller.name for caller in named_callers(allows, trust.arn)]

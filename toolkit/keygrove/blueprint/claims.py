@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Final
 
 from keygrove.blueprint.access import TENANT_TAG, Target
-from keygrove.blueprint.model import Application, Tenant
+from keygrove.blueprint.model import Application, Operators, Tenant
 from keygrove.policy.model import Condition, Request
 from keygrove.policy.solver import Requests
 
@@ -21,7 +21,7 @@ CLAIMS: Final[Mapping[str, str]] = {
     "proof-minting": "Only the rotator makes collection keys, and it never receives one.",
     "proof-direct-use": "Pool keys, S3 keys and keys with direct_use: false serve only their purpose.",
     "proof-grants": "Only the deployer creates grants, and only for declared grantees.",
-    "proof-administration": "Only administrators and the deployer rule a key, and its users change nothing.",
+    "proof-administration": "Only the administrators and the deployer change a key.",
     "proof-rows": "Each kind of row is written only by its writer.",
     "proof-trust": "Created roles are assumed only as declared, and no session chooses another tenant.",
     "proof-lockout": "The deployer and the administrators can change every key's policy.",
@@ -92,6 +92,14 @@ class About:
         shared = [application.arn for application in tenant.applications if application.shared]
         breach = f"in a session that is not tagged for {tenant.id}"
         return self.never("tenants", breach, actions, other_than(TENANT_TAG, tenant.id), *where, by=shared)
+
+    def outsiders(
+        self, claim: str, breach: str, actions: Sequence[str], *where: Condition, roles: Operators
+    ) -> Never:
+        """Anyone but the rotator and the applications, for tenants that `keys sync` alone may yet add."""
+        patterns = tuple(application.arn.replace("{tenant}", "*") for application in roles.applications)
+        applications = [Condition("ArnLike", "aws:PrincipalArn", patterns)]
+        return self.never(claim, breach, actions, *where, but=[roles.rotator], unless=[applications])
 
     def from_elsewhere(self, actions: Sequence[str], accounts: Iterable[str]) -> Never:
         caller = one_of("aws:PrincipalAccount", *accounts)

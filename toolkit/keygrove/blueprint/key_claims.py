@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Final
 
 from keygrove import context
-from keygrove.blueprint.access import Estate, Target, customer_keys
+from keygrove.blueprint.access import Estate, customer_keys
 from keygrove.blueprint.claims import (
     About,
     Obligation,
@@ -56,12 +56,11 @@ _DIRECT = other_than(_PURPOSE, context.COLLECTION_KEY)
 _GRANTEE, _OPERATIONS = "kms:GranteePrincipal", "kms:GrantOperations"
 
 
-def shared_key_claims(estate: Estate, cell: Cell, elsewhere: Collection[str]) -> Iterator[Obligation]:
+def shared_key_claims(estate: Estate, cell: Cell) -> Iterator[Obligation]:
     environment, roles = estate.blueprint.environment, cell.operators
     for key in cell.shared_keys:
         about = About(estate.key(key))
-        users = [role.arn for role in estate.common_roles if "application" in role.duties]
-        yield from _administration(about, key, roles, users, elsewhere)
+        yield from _administration(estate, about, key, roles)
         yield about.never("grants", "though this key has no grants", GRANT)
         yield about.never("tenants", "with no tenant in the context", USE, absent(_TENANT))
         yield about.never(
@@ -73,16 +72,16 @@ def shared_key_claims(estate: Estate, cell: Cell, elsewhere: Collection[str]) ->
             yield from _minting(about, roles)
             yield about.never("direct-use", "for something other than a collection key", USE, _DIRECT)
             yield about.never("readers", "though it administers the key", USE, by=managers(roles))
+            yield about.outsiders("readers", "though it is no application", USE, roles=roles)
             yield from about.jobs([roles.rotator], _DESCRIBE)
 
 
-def tenant_key_claims(estate: Estate, tenant: Tenant, elsewhere: Collection[str]) -> Iterator[Obligation]:
+def tenant_key_claims(estate: Estate, tenant: Tenant) -> Iterator[Obligation]:
     environment, roles = estate.blueprint.environment, estate.blueprint.cell(tenant.cell).operators
-    applications = [application.arn for application in tenant.applications]
     sharers = [share.principal for share in tenant.shares]
     for key in tenant.keys:
         about = About(estate.key(key))
-        yield from _administration(about, key, roles, [*applications, *sharers], elsewhere)
+        yield from _administration(estate, about, key, roles)
         if key.tier == "collection":
             yield from _s3(about, tenant, key)
             continue
@@ -96,7 +95,7 @@ def tenant_key_claims(estate: Estate, tenant: Tenant, elsewhere: Collection[str]
         if key.material in ("root", "imported"):
             yield from about.jobs([roles.provisioner], _DESCRIBE + _IMPORT)
     for arn in customer_keys(tenant):
-        yield from _customer(estate.customer_key(tenant, arn), tenant, roles, environment, elsewhere)
+        yield from _customer(estate, arn, tenant, roles, environment)
     for target in estate.pool_keys(tenant):
         about = About(target, [one_of(_TENANT, tenant.id)])
         yield from _readers(about, tenant, roles, environment, [], legacy=False)
@@ -104,7 +103,6 @@ def tenant_key_claims(estate: Estate, tenant: Tenant, elsewhere: Collection[str]
         yield About(target).never(
             "tenants", "for another tenant", USE, other_than(_TENANT, tenant.id), by=users
         )
-        yield About(target).never("administration", "though it uses the key", _changes(), by=users)
 
 
 def managers(roles: Operators) -> list[str]:
@@ -115,17 +113,14 @@ def _changes() -> list[str]:
     return sorted({*map(spelled, administrative_actions()), "kms:RevokeGrant"} - set(_IMPORT))
 
 
-def _administration(
-    about: About, key: Key, roles: Operators, users: Sequence[str], elsewhere: Collection[str]
-) -> Iterator[Obligation]:
+def _administration(estate: Estate, about: About, key: Key, roles: Operators) -> Iterator[Obligation]:
     rulers = managers(roles)
-    others = [arn for arn in (*users, roles.rotator, roles.provisioner, *roles.auditors) if arn not in rulers]
     yield about.never("administration", "and so give itself any access", RULE, but=rulers)
     yield about.never("administration", "though it is no administrator", _DESTROY, but=roles.administrators)
-    yield about.never("administration", "though it is no administrator", _changes(), by=others)
+    yield about.never("administration", "though it is no administrator", _changes(), but=rulers)
     importers = [roles.provisioner] if key.material in ("root", "imported") else []
     yield about.never("administration", "and so choose the key's material", _IMPORT[1:], but=importers)
-    yield about.from_elsewhere(USE + GRANT, elsewhere)
+    yield about.from_elsewhere(USE + GRANT, estate.blueprint.other_accounts)
     yield from about.jobs(rulers, RULE[:1], claim="lockout")
     yield from about.jobs([*rulers, *roles.auditors], _INSPECT)
     yield from about.jobs([roles.deployer], _DEPLOY)
@@ -247,14 +242,14 @@ def _grant_job(
 
 
 def _customer(
-    target: Target, tenant: Tenant, roles: Operators, environment: str, elsewhere: Collection[str]
+    estate: Estate, arn: str, tenant: Tenant, roles: Operators, environment: str
 ) -> Iterator[Obligation]:
-    about = About(target)
+    about = About(estate.customer_key(tenant, arn))
     yield from _readers(about, tenant, roles, environment, [], legacy=False)
     yield from _own_key(about, tenant, roles, environment, legacy=False)
-    yield about.from_elsewhere(USE + GRANT, elsewhere)
+    yield about.from_elsewhere(USE + GRANT, estate.blueprint.other_accounts)
     yield from about.jobs([roles.deployer, roles.auditor], calls("kms", "DescribeKey ListGrants"))
-    ours = [grant for grant in tenant.grants if grant.key_arn == target.arn and grant.issuer == "platform"]
+    ours = [grant for grant in tenant.grants if grant.key_arn == arn and grant.issuer == "platform"]
     readers = [*(application.arn for application in tenant.applications), roles.rotator]
     inspectors = [*readers, roles.deployer, roles.auditor]
     yield about.never(

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Final, NamedTuple
 
 from keygrove.blueprint.model import Blueprint, Document
-from keygrove.blueprint.rules import BUCKET_POLICY_SIZE, Declared, rules_for
+from keygrove.blueprint.rules import BUCKET_POLICY_SIZE, Declared, iam_rules_for, rules_for
 from keygrove.policy.canonical import compact
 from keygrove.policy.lint import RULES, lint_policy
 from keygrove.policy.model import Finding
+from keygrove.policy.rules.rule import Rule
 from keygrove.policy.waivers import waive, waivers_in
 
 _BUCKET_POLICY_BYTES: Final = 20_480
@@ -23,6 +24,8 @@ class _Rendered(NamedTuple):
     tenant: str | None = None
     #: Set for the policy of one of our keys.
     declared: Declared | None = None
+    #: For any other policy, the rules that it keeps beyond the general ones.
+    rules: Sequence[Rule] = ()
 
 
 def lint_blueprint(blueprint: Blueprint) -> list[Finding]:
@@ -66,7 +69,8 @@ def _rendered(blueprint: Blueprint) -> Iterator[_Rendered]:
         for table in cell.tables:
             yield _Rendered(f"table {table.name} in {table.region}", table.policy, line)
         for policy in cell.policies:
-            yield _Rendered(f"IAM policy {policy.name}", policy.document, line)
+            rules = iam_rules_for(blueprint, policy)
+            yield _Rendered(f"IAM policy {policy.name}", policy.document, line, rules=rules)
         for role in cell.roles:
             if role.trust_policy:
                 at = blueprint.tenants[role.tenant].line if role.tenant else line
@@ -83,7 +87,7 @@ def _rendered(blueprint: Blueprint) -> Iterator[_Rendered]:
 def _shape(rendered: _Rendered, texts: dict[int, str]) -> object:
     """All that the rules can see, less the tenant's id. `texts` spares work on statements that policies
     share."""
-    parts = [repr({**rendered.document, "Statement": None})]
+    parts = [repr({**rendered.document, "Statement": None}), *(rule.id for rule in rendered.rules)]
     for statement in rendered.document["Statement"]:
         if id(statement) not in texts:
             texts[id(statement)] = repr(statement)
@@ -99,7 +103,7 @@ def _shape(rendered: _Rendered, texts: dict[int, str]) -> object:
 def _lint(rendered: _Rendered, file: str) -> list[Finding]:
     declared = rendered.declared
     if declared is None:
-        return lint_policy(rendered.document, file=file, is_key_policy=False)
+        return lint_policy(rendered.document, file=file, is_key_policy=False, rules=[*RULES, *rendered.rules])
     rules = [*RULES, *rules_for(declared)]
     return lint_policy(rendered.document, account=declared.key.account, file=file, rules=rules)
 

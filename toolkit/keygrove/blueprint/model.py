@@ -101,6 +101,8 @@ class Role:
     tenant: str | None
     #: None for a role that exists already.
     trust_policy: Document | None
+    #: Whom the hierarchy says it trusts; empty for a role that exists already.
+    trusted: tuple[str, ...]
     tags: Mapping[str, str]
     #: The ARNs of the IAM policies that its duties need.
     policies: tuple[str, ...]
@@ -296,6 +298,8 @@ class Blueprint:
     #: In deployment order: the environment's own cell first, and each `iam_stack` before those that need it.
     cells: tuple[Cell, ...]
     bucket_policies: tuple[BucketPolicy, ...]
+    #: The accounts of the file's other environments, which must not reach this one.
+    other_accounts: tuple[str, ...]
 
     @cached_property
     def tenants(self) -> Mapping[str, Tenant]:

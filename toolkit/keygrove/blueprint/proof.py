@@ -6,8 +6,9 @@ tags.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from functools import partial
 from itertools import chain
 from typing import Literal
@@ -20,11 +21,11 @@ from keygrove.blueprint.model import Blueprint, Tenant
 from keygrove.blueprint.shapes import alike_tenants
 from keygrove.blueprint.store_claims import row_claims, table_claims
 from keygrove.blueprint.trust_claims import common_trust_claims, tenant_trust_claims
-from keygrove.hierarchy.cells import resolve_cells
-from keygrove.hierarchy.load import Hierarchy, collector_paused
+from keygrove.hierarchy.load import collector_paused
 from keygrove.policy.asking import timed
+from keygrove.policy.conditions import quantity
 from keygrove.policy.evaluate import Access
-from keygrove.policy.model import Condition, Finding, Request
+from keygrove.policy.model import Condition, Finding, Policy, Request
 from keygrove.policy.solver import Requests, Undecided, find_request
 from keygrove.policy.words import listed
 
@@ -32,6 +33,8 @@ Verdict = Literal["proved", "counterexample", "unknown"]
 
 #: What keygrove's own calls leave out. Other keys, such as the network or MFA, are the caller's to meet.
 _NOT_SENT = ("kms:ViaService", "kms:GrantIsForAWSResource", "dynamodb:LeadingKeys", TENANT_TAG)
+_CLOCKS = ("aws:currenttime", "aws:epochtime")
+_YEAR_10000 = 253_402_300_800
 
 
 @dataclass(frozen=True)
@@ -82,31 +85,25 @@ class Proof:
         ]
 
 
-def other_accounts(hierarchy: Hierarchy, environment: str) -> list[str]:
-    """The accounts of the file's other environments."""
-    others = ((name, spec) for name, spec in hierarchy.spec.environments.items() if name != environment)
-    return sorted({cell.account for name, spec in others for cell in resolve_cells(name, spec)})
-
-
-def prove_blueprint(blueprint: Blueprint, elsewhere: Collection[str] = ()) -> Proof:
-    """`elsewhere` are the `other_accounts`, which must not reach this one even as a share or by trust."""
+def prove_blueprint(blueprint: Blueprint) -> Proof:
     estate = Estate(blueprint)
-    common = [common_trust_claims(estate, elsewhere)]
+    common = [common_trust_claims(estate)]
     for cell in blueprint.cells:
-        common += [shared_key_claims(estate, cell, elsewhere), table_claims(estate, cell, elsewhere)]
+        common += [shared_key_claims(estate, cell), table_claims(estate, cell)]
     failures = list(_failures(estate, chain(*common), ()))
 
-    claims = partial(tenant_claims, elsewhere=elsewhere)
     tenants = [tenant for tenant in blueprint.tenants.values() if tenant.deployed]
     with collector_paused():
-        groups = list(alike_tenants([estate], (tenant.id for tenant in tenants), claims))
+        groups = list(alike_tenants([estate], (tenant.id for tenant in tenants), tenant_claims))
     for group in groups:
         estate.relied_on.clear()
-        found = list(_failures(estate, claims(estate, blueprint.tenants[group[0]]), group))
+        found = list(_failures(estate, tenant_claims(estate, blueprint.tenants[group[0]]), group))
         if group[1:] and estate.relied_on - {group[0]}:
             # The answer rests on which other tenants there are, and that need not be alike for the group.
             found = [
-                f for one in group for f in _failures(estate, claims(estate, blueprint.tenants[one]), [one])
+                f
+                for one in group
+                for f in _failures(estate, tenant_claims(estate, blueprint.tenants[one]), [one])
             ]
         failures += found
     return Proof(
@@ -120,10 +117,10 @@ def prove_blueprint(blueprint: Blueprint, elsewhere: Collection[str] = ()) -> Pr
     )
 
 
-def tenant_claims(estate: Estate, tenant: Tenant, elsewhere: Collection[str] = ()) -> Iterator[Obligation]:
-    yield from tenant_key_claims(estate, tenant, elsewhere)
+def tenant_claims(estate: Estate, tenant: Tenant) -> Iterator[Obligation]:
+    yield from tenant_key_claims(estate, tenant)
     yield from row_claims(estate, tenant)
-    yield from tenant_trust_claims(estate, tenant, elsewhere)
+    yield from tenant_trust_claims(estate, tenant)
 
 
 def _failures(estate: Estate, obligations: Iterable[Obligation], tenants: Sequence[str]) -> Iterator[Failure]:
@@ -166,15 +163,26 @@ def _refuted(estate: Estate, never: Never) -> tuple[Request, str] | None:
 
 
 def _blocked(estate: Estate, job: Job) -> tuple[Request, str] | None:
-    request = job.request
-    access = estate.access(job.target, request.principal, iam_allows=job.outsider)
-    decision = access.decide(timed(request))
-    if decision.allowed or _allowed_somehow(access, timed(request)):
-        return None
-    return (
-        request,
-        f"{request.principal} must be able to call {request.action} on {job.target.name}. {decision.reason}",
-    )
+    access = estate.access(job.target, job.request.principal, iam_allows=job.outsider)
+    # Other access may be meant to expire, but nobody could lift a lockout once it has begun.
+    later = _at_later_times(job.request, job.target.policy) if job.claim == "proof-lockout" else ()
+    for request in (job.request, *later):
+        decision = access.decide(timed(request))
+        if not decision.allowed and not _allowed_somehow(access, timed(request)):
+            need = f"{request.principal} must be able to call {request.action} on {job.target.name}."
+            return request, f"{need} {decision.reason}"
+    return None
+
+
+def _at_later_times(request: Request, policy: Policy) -> Iterator[Request]:
+    """The request at, and just after, each moment to come that the policy names."""
+    now = datetime.now(UTC).timestamp()
+    conditions = (c for statement in policy.statements for c in statement.conditions)
+    texts = {text for c in conditions if c.key.lower() in _CLOCKS for text in c.values}
+    for moment in sorted(filter(None, (quantity("Date", text) for text in texts))):
+        for second in (int(moment), int(moment) + 1):
+            if now < second < _YEAR_10000:
+                yield timed(request, datetime.fromtimestamp(second, UTC))
 
 
 def _allowed_somehow(access: Access, request: Request) -> bool:

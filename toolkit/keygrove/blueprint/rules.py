@@ -3,17 +3,21 @@ kept out."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Final
 
 from keygrove import context
-from keygrove.blueprint.model import Key, Operators
+from keygrove.blueprint.claims import calls
+from keygrove.blueprint.model import Blueprint, IamPolicy, Key, Operators
 from keygrove.policy import catalog
 from keygrove.policy.actions import BINDS_CONTEXT
+from keygrove.policy.evaluate import covers
 from keygrove.policy.facts import CONTEXT
 from keygrove.policy.model import Condition, Principal, Statement
+from keygrove.policy.patterns import glob_matches
 from keygrove.policy.principals import caller_of
 from keygrove.policy.rules.actors import ANYONE, Conjunction, actor_for
 from keygrove.policy.rules.reach import is_allowed, telling_actions
@@ -67,8 +71,15 @@ BUCKET_POLICY_SIZE = Rule(
     "S3 takes 20 KB. The stack does not apply bucket policies, so this stops no deploy.",
     "https://docs.aws.amazon.com/AmazonS3/latest/userguide/bucket-policies.html",
 )
+ROLE_ESCALATES = Rule(
+    "role-escalates",
+    "error",
+    "A role could become, or change, another of the hierarchy's roles",
+    "The IAM policy of an application, the rotator, the provisioner or the auditors lets it assume, pass or "
+    "change one of the hierarchy's roles or IAM policies. The proof takes those to be as declared.",
+)
 RULES: Final = (
-    *(ACCOUNT_WIDE, ADMINISTRATOR_CAN_USE, DEPLOYER_CAN_DESTROY, MISSING_DENY),
+    *(ACCOUNT_WIDE, ADMINISTRATOR_CAN_USE, DEPLOYER_CAN_DESTROY, MISSING_DENY, ROLE_ESCALATES),
     *(CONTEXT_NAME, LEGACY_DECRYPT, BUCKET_POLICY_SIZE),
 )
 
@@ -77,6 +88,11 @@ _SEAL: Final = BINDS_CONTEXT - _OPEN
 _DESTROY: Final = frozenset({"kms:schedulekeydeletion", "kms:deleteimportedkeymaterial"})
 _ALLOW_EVERYONE: Final = Statement("Allow", ("kms:*",), ("*",), (Principal("AWS", "*"),))
 _CONTEXT_NAMES: Final = (*context.collection_key_context("", "", ""), "aws:s3:arn")
+_ESCALATING: Final = (
+    *calls("iam", "AttachRolePolicy DetachRolePolicy PutRolePolicy DeleteRolePolicy UpdateAssumeRolePolicy"),
+    *calls("iam", "CreateRole PassRole TagRole UntagRole CreatePolicyVersion SetDefaultPolicyVersion"),
+    "sts:AssumeRole",
+)
 _IN_THE_TEMPLATE: Final = "Remove it from the tenant's `statements`, or from the template in policies/."
 
 
@@ -99,6 +115,25 @@ def rules_for(declared: Declared) -> list[Rule]:
         LEGACY_DECRYPT: _legacy_decrypt,
     }
     return [replace(rule, check=partial(check, declared)) for rule, check in checks.items()]
+
+
+def iam_rules_for(blueprint: Blueprint, policy: IamPolicy) -> list[Rule]:
+    """The deployer and the administrators manage roles, and the proof lists them for it."""
+    if policy.duty in ("deployer", "administrator"):
+        return []
+    return [replace(ROLE_ESCALATES, check=partial(_role_escalates, blueprint), any_policy=True)]
+
+
+def _role_escalates(blueprint: Blueprint, target: Target) -> Iterator[Hit]:
+    for statement in (s for s in target.policy.statements if s.effect == "Allow"):
+        for action in (action for action in _ESCALATING if covers(statement, action)):
+            ours = blueprint.policies if action.endswith("Version") else blueprint.roles
+            globs = [re.sub(r"\$\{[^}]*}", "*", resource) for resource in statement.resources or ()]
+            reached = (a for a in ours if any(glob_matches(g, a) for g in globs) != statement.not_resource)
+            if arn := next(reached, None):
+                message = f"It allows {action} on {arn}, so the role can gain access that is not declared."
+                yield Hit(statement, (), message, "Remove it from the template in policies/.")
+                break
 
 
 def _given(target: Target, role: str, actions: frozenset[str]) -> Iterator[tuple[Statement, str]]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Final
 
 from keygrove.blueprint.access import TENANT_TAG, Estate
@@ -41,7 +41,7 @@ def _readable(tenant: Tenant, collections: Iterable[str]) -> list[str]:
     return [partition_key("state", tenant.id), *rows]
 
 
-def table_claims(estate: Estate, cell: Cell, elsewhere: Collection[str]) -> Iterator[Obligation]:
+def table_claims(estate: Estate, cell: Cell) -> Iterator[Obligation]:
     roles = cell.operators
     operators = [*managers(roles), *roles.auditors, roles.provisioner, roles.rotator]
     writers: Mapping[RowKind, list[str]] = {
@@ -62,6 +62,7 @@ def table_claims(estate: Estate, cell: Cell, elsewhere: Collection[str]) -> Iter
         for kind, own in writers.items():
             yield about.never("rows", f"for {kind} rows", WRITE, _touching(f"{kind}#*"), but=own)
             yield from about.jobs(own, _PUT, None, {_ROWS: (partition_key(kind, ""),)})
+        yield about.outsiders("rows", "for subject rows", WRITE, _touching("subject#*"), roles=roles)
         yield about.never("rows", "without naming a row", WRITE[3:], absent(_ROWS))
         yield about.never("rows", "though it is no administrator", CHANGE, but=managers(roles))
         yield about.never("rows", "from another account", READ[2:] + WRITE, foreign)
@@ -69,7 +70,7 @@ def table_claims(estate: Estate, cell: Cell, elsewhere: Collection[str]) -> Iter
         yield about.never(
             "tenants", "in a session with no tenant", READ + WRITE, absent(TENANT_TAG), by=untagged
         )
-        yield about.from_elsewhere(READ + WRITE, elsewhere)
+        yield about.from_elsewhere(READ + WRITE, estate.blueprint.other_accounts)
         for principal, rows in shared_rows.items():
             for beyond in (_straying(*rows), absent(_ROWS)):
                 yield about.never("collections", "beyond its share", READ, foreign, beyond, by=[principal])

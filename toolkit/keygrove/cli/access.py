@@ -99,14 +99,11 @@ def can(
 
 def prove(file: File = HIERARCHY, env: OnlyEnv = None, output: Output = Format.text) -> None:
     """Prove that the policies keep tenants apart, or show a request that they wrongly allow or deny."""
-    from keygrove.blueprint.build import build_blueprint, build_blueprints
+    from keygrove.blueprint.build import load_blueprints
     from keygrove.blueprint.claims import CLAIMS
-    from keygrove.blueprint.proof import other_accounts, prove_blueprint
-    from keygrove.hierarchy.load import load_hierarchy
+    from keygrove.blueprint.proof import prove_blueprint
 
-    hierarchy = load_hierarchy(file)
-    blueprints = build_blueprints(hierarchy) if env is None else [build_blueprint(hierarchy, env)]
-    proofs = [prove_blueprint(b, other_accounts(hierarchy, b.environment)) for b in blueprints]
+    proofs = [prove_blueprint(blueprint) for blueprint in load_blueprints(file, env)]
     proved = all(proof.proved for proof in proofs)
     if output is Format.json:
         say_json({"proved": proved, "environments": [_proof_as_json(proof) for proof in proofs]})

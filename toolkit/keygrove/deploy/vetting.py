@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from keygrove.blueprint.lint import lint_blueprint
 from keygrove.blueprint.model import Blueprint
-from keygrove.blueprint.proof import other_accounts, prove_blueprint
+from keygrove.blueprint.proof import prove_blueprint
 from keygrove.errors import RefusedError
-from keygrove.hierarchy.load import load_hierarchy
 
 _SHOWN = 10
 
@@ -15,8 +14,7 @@ def vet(blueprint: Blueprint) -> None:
     findings = [finding for finding in lint_blueprint(blueprint) if finding.severity == "error"]
     command = "lint"
     if not findings:
-        foreign = other_accounts(load_hierarchy(blueprint.file), blueprint.environment)
-        proof = prove_blueprint(blueprint, foreign)
+        proof = prove_blueprint(blueprint)
         if proof.proved:
             return
         findings, command = list(proof.findings), "prove"

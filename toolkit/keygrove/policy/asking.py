@@ -24,6 +24,9 @@ POLICY_FILE_LIMIT = 1 << 20
 _ACCOUNT = re.compile("[0-9]{12}")
 _KEY_ARN = re.compile(r"arn:[a-z-]+:kms:[a-z0-9-]+:[0-9]{12}:key/[a-z0-9-]+")
 _PARTITION = re.compile(r"arn:(aws[a-z-]*):")
+_SERVICE_DOMAINS = (".amazonaws.com", ".amazonaws.com.cn", ".aws.internal")
+#: Those built into IAM, which a trust policy names without an ARN.
+_IDENTITY_PROVIDERS = ("accounts.google.com", "graph.facebook.com", "www.amazon.com")
 _SERVICES = {"kms": "a key", "dynamodb": "the key store (--table)", "sts": "a role (--role)"}
 
 
@@ -57,7 +60,7 @@ def key_arn_for(policy: Policy, account: str | None, region: str | None = None, 
 
 def principal_in(name: str, resource: str) -> str:
     """An ARN or a service as given. An account id is its root user, and a name a role beside `resource`."""
-    if name.startswith("arn:") or name.endswith((".amazonaws.com", ".amazonaws.com.cn", ".aws.internal")):
+    if name.startswith("arn:") or name.endswith(_SERVICE_DOMAINS) or name in _IDENTITY_PROVIDERS:
         return caller_of(name).name
     home = resource_of(resource)
     if _ACCOUNT.fullmatch(name):
@@ -114,9 +117,9 @@ def _split(flag: str, text: str) -> tuple[str, str]:
     return name, value
 
 
-def timed(request: Request) -> Request:
+def timed(request: Request, now: datetime | None = None) -> Request:
     """The request as made now, unless it says when."""
-    now = datetime.now(UTC)
+    now = now or datetime.now(UTC)
     clock = {"aws:CurrentTime": f"{now:%Y-%m-%dT%H:%M:%SZ}", "aws:EpochTime": f"{now.timestamp():.0f}"}
     given = {key.lower() for key in request.conditions}
     missing = {key: (value,) for key, value in clock.items() if key.lower() not in given}
