@@ -144,3 +144,15 @@ def test_a_write_whose_reply_was_lost_is_no_conflict(tmp_path, names):
         with sandbox.faults.fail("InternalServerError", times=1, after=True):
             written = store.put(*map(row, names))
         assert list(store.scan()) == written
+
+
+@pytest.mark.parametrize(
+    "rest", [{}, {"revision": {"N": "1"}}, {"revision": {"S": "a"}, "format": {"N": "2"}}]
+)
+def test_junk_in_a_subject_row_is_listed_as_blank_and_can_be_removed(store, dynamodb, rest):
+    junk = {"pk": {"S": "subject#globex#a#b"}, "sk": {"S": "x"}, **rest}
+    dynamodb.put_item(TableName="keys", Item=junk)
+    (listed,) = store.scan()
+    assert (listed.tenant, listed.collection, listed.data) == ("globex", "a#b", {})
+    store.delete(listed)
+    assert not list(store.scan())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import secrets
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Final
 
@@ -15,6 +16,10 @@ from keygrove.errors import KeygroveError
 from keygrove.names import RowKind, partition_key
 
 ROW_FORMAT: Final = 1
+
+_LONGEST_SUBJECT_DATA = 1024
+#: The revision of a damaged row that has none of its own.
+_ANY_REVISION = ""
 
 Item = dict[str, dict[str, str]]
 
@@ -55,8 +60,23 @@ class Row:
             kind, tenant, collection = item["pk"]["S"].split("#")
             data = dict(json.loads(item["data"]["S"]))
             return cls(kind, tenant, collection, item["sk"]["S"], data, item["revision"]["S"])
-        except (KeyError, TypeError, ValueError) as error:
+        except (KeyError, RecursionError, TypeError, ValueError) as error:
             raise KeygroveError(f"{where} is damaged.", advice="Restore it from a backup.") from error
+
+    @classmethod
+    def from_listed(cls, item: Mapping[str, Any]) -> Row:
+        """As `from_item`, but a subject row that cannot be read comes back with no data.
+
+        Applications write those, and one stolen credential must not stop every command that lists rows.
+        """
+        if not item["pk"]["S"].startswith("subject#"):
+            return cls.from_item(item)
+        if len(item.get("data", {}).get("S", "")) <= _LONGEST_SUBJECT_DATA:
+            with suppress(KeygroveError):
+                return cls.from_item(item)
+        tenant, _, collection = item["pk"]["S"].removeprefix("subject#").partition("#")
+        revision = item.get("revision", {}).get("S", _ANY_REVISION)
+        return cls("subject", tenant, collection, item["sk"]["S"], {}, revision)
 
 
 class KeyStore:
@@ -116,12 +136,14 @@ class KeyStore:
     def _pages(self, operation: str, **request: Any) -> Iterator[Row]:
         paginator = self._client.get_paginator(operation)
         for page in paginator.paginate(TableName=self.table, ConsistentRead=True, **request):
-            yield from map(Row.from_item, page["Items"])
+            yield from map(Row.from_listed, page["Items"])
 
 
 def _unchanged(row: Row) -> dict[str, Any]:
     if row.revision is None:
         return {"ConditionExpression": "attribute_not_exists(pk)"}
+    if row.revision == _ANY_REVISION:
+        return {"ConditionExpression": "attribute_exists(pk)"}
     return {
         "ConditionExpression": "#revision = :revision",
         "ExpressionAttributeNames": {"#revision": "revision"},
