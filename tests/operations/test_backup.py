@@ -200,6 +200,17 @@ def test_a_backup_does_not_replace_a_fuller_one_or_another_file(platform):
     assert backup.read_bytes() == written and platform.file.read_text() == PLATFORM
 
 
+def test_a_subject_row_overwritten_with_junk_spoils_no_backup_and_is_restored(platform):
+    ledger = Ledger(platform).write("globex")
+    backup = back_up(platform)
+    [subject] = store(platform).query("subject", "globex", "documents")
+    store(platform).put(replace(subject, data={"version": "f" * 2000}))
+    assert "would not have" in platform.run("keys", "backup", backup, expect=1).err
+    platform.run("keys", "backup", backup.with_name("another"))
+    restore(platform, backup)
+    ledger.check()
+
+
 def test_another_environments_backup_is_bad_input(platform):
     path = back_up(platform)
     write_backup(path, replace(read_backup(path), environment="dev"))

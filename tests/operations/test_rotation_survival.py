@@ -16,6 +16,7 @@ import pytest
 
 from keygrove import Keyring, ThrottledError, read_header
 from keygrove.operations.material_rows import stored_material
+from keygrove.operations.sync import plan_sync, sync
 from keygrove.sandbox.faults import Interrupted
 from support.deployed import deployed
 from support.hierarchies import CUSTOMER_KEY
@@ -43,10 +44,10 @@ ROTATIONS = {
     "tenant key on demand": Rotation("globex", "keys rotate --layer tenant --tenant globex", 1),
     "pool key on demand": Rotation("hooli", "keys rotate --layer pool", 1),
     "root key on demand": Rotation("initech", "keys rotate --layer root", 1),
-    "replicated tenant key": Rotation("stark", f"{NEW_KEY} tenant --tenant stark", 4),
-    "tenant key from the root": Rotation("initech", f"{NEW_KEY} tenant --tenant initech", 7),
-    "pool key": Rotation("hooli", f"{NEW_KEY} pool", 4),
-    "root key": Rotation("initech", f"{NEW_KEY} root", 2),
+    "replicated tenant key": Rotation("stark", f"{NEW_KEY} tenant --tenant stark", 9),
+    "tenant key from the root": Rotation("initech", f"{NEW_KEY} tenant --tenant initech", 8),
+    "pool key": Rotation("hooli", f"{NEW_KEY} pool", 5),
+    "root key": Rotation("initech", f"{NEW_KEY} root", 3),
     "customer's key": Rotation(
         "umbrella",
         "keys sync",
@@ -177,3 +178,20 @@ def test_files_survive_a_rewrap_that_is_killed_throttled_and_raced(platform, tmp
     for path in (folder / str(number) for number in range(60)):
         assert read_header(path.read_bytes()).version == documents.active_version()
         assert documents.decrypt(path.read_bytes(), object_id=path.name) == PLATFORM.encode()
+
+
+def test_data_reads_in_both_regions_after_each_single_write_of_a_move(platform):
+    ledger, kills = Ledger(platform).write("stark"), 0
+    platform.run("keys", "rotate", "--tenant", "stark", "--yes")
+    platform.run("keys", "rotate", "--layer", "tenant", "--tenant", "stark", "--new-generation", "--yes")
+    ledger.write("stark")
+    platform.deploy()
+    while plan_sync(platform.workspace).changes:
+        kill = platform.sandbox.faults.interrupt(1, after=True, operations=["PutItem", "TransactWriteItems"])
+        with kill, pytest.raises(Interrupted):
+            sync(platform.workspace)
+        kills += 1
+        ledger.check()
+        with platform.sandbox.faults.outage(region="us-east-1", operations=["Query", "GetItem", "Decrypt"]):
+            ledger.check()
+    assert kills == 4 and keys_in_use(platform, "stark") == {platform.key_arn("stark")}

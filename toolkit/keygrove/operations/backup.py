@@ -12,6 +12,7 @@ from keygrove.errors import RefusedError
 from keygrove.operations.backup_file import KINDS, Backup, read_backup, write_backup
 from keygrove.operations.holdings import read_holdings
 from keygrove.operations.mirrors import place
+from keygrove.operations.restore_rules import is_sound
 from keygrove.operations.sync_rules import require_not_lost
 from keygrove.operations.workspace import Workspace
 
@@ -43,7 +44,8 @@ def _store(workspace: Workspace, cell: Cell, table: str | None) -> KeyStore:
 def _rows(store: KeyStore) -> list[Row]:
     rows = {place(row): row for row in store.scan() if row.kind in KINDS}
     # A scan is no snapshot, so a subject key may be under a version made after its collection was passed.
-    for row in [row for row in rows.values() if row.kind == "subject" and row.data.get("version")]:
+    subjects = [row for row in rows.values() if row.kind == "subject" and row.data.get("version")]
+    for row in filter(is_sound, subjects):
         parent = ("key", row.tenant, row.collection, f"{VERSION_PREFIX}{row.data['version']}")
         if parent not in rows and (found := store.get("key", *parent[1:])):
             rows[parent] = found
@@ -55,9 +57,9 @@ def _only_in(earlier: Backup, later: Backup) -> int:
     count = 0
     for stack, rows in earlier.cells.items():
         same = (earlier.name, earlier.environment) == (later.name, later.environment)
-        kept = later.cells.get(stack, ()) if same else ()
+        kept = list(filter(is_sound, later.cells.get(stack, ()))) if same else []
         places = set(map(place, kept))
         shredded = {row.tenant for row in kept if row.kind == "state" and is_tombstone(row)}
         keys = (row for row in rows if row.kind in ("key", "subject") and row.tenant not in shredded)
-        count += sum(place(row) not in places for row in keys)
+        count += sum(place(row) not in places for row in filter(is_sound, keys))
     return count

@@ -140,7 +140,7 @@ def _unmended(
         yield Notice("failed", tenant or None, message, "Try another backup, or point-in-time recovery.")
     rivals = {
         place(row)
-        for row in offered
+        for row in filter(is_sound, offered)
         if row.kind == "subject" and place(row) in wanted and not wanted[place(row)].data["forgotten"]
         if row.data.get("id") != wanted[place(row)].data["id"]
     }
@@ -190,7 +190,7 @@ def _scan(workspace: Workspace, cell: Cell, region: str) -> list[Row]:
 
 def _row_or_blank(item: Mapping[str, Any]) -> Row:
     try:
-        return Row.from_item(item)
+        return Row.from_listed(item)
     except KeygroveError:
         # This still raises for a later release's format, which is not damage.
         return Row.from_item({**item, "data": {"S": "{}"}})
