@@ -71,7 +71,8 @@ def test_imported_material_is_named_as_the_next_step(platform):
     blob = seal(platform, "own")
     result = move(platform, "own", "--material", "imported")
     assert opens(platform, "own", blob)
-    assert "keys import" in result.out or stored_version(platform, "own").key_arn == platform.key_arn("own")
+    assert "next: Run `keygrove keys import" in result.out
+    assert stored_version(platform, "own").key_alias == "alias/acme/prod/tenant/own/1"
 
 
 @pytest.mark.parametrize(

@@ -73,16 +73,18 @@ def live(directory, application):
         assert causes(platform, "acorn") == {"no-grant"}
 
         grants = [grant for grant in platform.blueprint.tenant("acorn").grants if grant.key_arn]
-        for revoke in (False, True, False):
-            if revoke:
-                revoke_all(platform, arn)
-                run("up", "--yes", expect=None)
-                unreadable(AccessDeniedError)
-                continue
+
+        def grant_anew():
             for grant in grants:
                 issue(platform, arn, grant)
             assert opens(platform, "acorn", blob)
             assert causes(platform, "acorn") == set()
+
+        grant_anew()
+        revoke_all(platform, arn)
+        run("up", "--yes", expect=None)
+        unreadable(AccessDeniedError)
+        grant_anew()
 
         run("tenant", "suspend", "acorn", "--yes")
         run("up", "--yes")

@@ -147,9 +147,7 @@ def test_an_interruption_after_any_write_is_finished_by_running_it_again(platfor
                     step(platform.workspace, tenant)
             except Interrupted:
                 platform.sandbox.advance(LEASE)
-            platform.reload()
             assert step(platform.workspace, tenant).ok
-            platform.reload()
             assert (kms_answer(platform, version) == "ok") == works
             assert set(key_states(platform, tenant).values()) <= {"Enabled" if works else "Disabled"}
 

@@ -101,7 +101,7 @@ def plan_move(workspace: Workspace, proposed: Blueprint, tenant_id: str, *, wait
     waiting = [v for v in held.versions if (v.key_alias or v.key_arn) != target]
     lines = [
         f"Moving {tenant_id} to {target} will:",
-        f"  deploy {cell.stack}",
+        f"  deploy {' and '.join(each.stack for each in cells_for(proposed, [tenant_id]))}",
         f"  re-wrap {len(waiting)} collection keys inside KMS; no object is rewritten",
     ]
     if before.direct_use and before.key != after.key and before.key.isolation != "pooled":

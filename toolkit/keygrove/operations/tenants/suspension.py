@@ -82,6 +82,12 @@ def cut_off(ledger: Ledger) -> Outcome:
     def suspended(standing: Standing) -> Standing:
         return Standing("suspended", now) if standing.state == "active" else standing
 
+    def record() -> Steps:
+        # Not `enter`, which would say nothing if the record of a disabled key got there first.
+        ledger.update(suspended)
+        if held.state.state == "active":
+            yield ledger.change("record", "suspended in the key store")
+
     unread, deployed, borrows = Outcome(), Deployed(), _borrows_a_key(tenant)
     try:
         holdings = _holdings(ledger)
@@ -99,7 +105,7 @@ def cut_off(ledger: Ledger) -> Outcome:
         partial(_impose, ledger, d) for d in Denial.each(ledger.workspace, tenant) if borrows
     ]
     if unread.ok:
-        jobs.append(partial(ledger.enter, "suspended", suspended))
+        jobs.append(record)
     # With the key store down, trying to write to it again for each key would only delay the cut.
     remember = suspended if unread.ok else None
     jobs += [partial(_disable, ledger, key, remember) for key in own_keys(ledger, deployed)]
