@@ -153,6 +153,18 @@ UNSOUND = {
         "proof-lockout",
         statement("globex", "Deny", "*", "kms:*", StringNotEquals={TENANT: "globex"}),
     ),
+    "a lockout by the key's origin": (
+        "proof-lockout",
+        statement("globex", "Deny", "*", "kms:*", StringNotEquals={"kms:KeyOrigin": "EXTERNAL"}),
+    ),
+    "a lockout by a tag that the key lacks": (
+        "proof-lockout",
+        statement("globex", "Deny", "*", "kms:*", Null={"aws:ResourceTag/owner": "true"}),
+    ),
+    "the only algorithm is denied": (
+        "proof-jobs",
+        statement("globex", "Deny", "*", "kms:Decrypt", StringLike={"kms:EncryptionAlgorithm": "SYM*"}),
+    ),
     "only S3 may decrypt": (
         "proof-jobs",
         statement("globex", "Deny", "*", "kms:Decrypt", Null={"kms:ViaService": "true"}),
@@ -313,6 +325,12 @@ SOUND = {
     "TLS": statement("globex", "Deny", "*", "kms:*", Bool={"aws:SecureTransport": "false"}),
     "an address range": statement(
         "initech", "Deny", "*", CRYPTOGRAPHY, NotIpAddress={"aws:SourceIp": "192.0.2.0/24"}
+    ),
+    "the key's real origin": statement(
+        "globex", "Deny", "*", "kms:*", StringNotEquals={"kms:KeyOrigin": "AWS_KMS"}
+    ),
+    "a share that expires": statement(
+        "stark", "Deny", PARTNER, "kms:*", DateGreaterThan={"aws:CurrentTime": "2090-01-01T00:00:00Z"}
     ),
     "our organisation": statement(
         "wayne", "Deny", "*", CRYPTOGRAPHY, StringNotEquals={"aws:PrincipalOrgID": "o-a1b2c3d4e5"}

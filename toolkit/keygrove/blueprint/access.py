@@ -20,6 +20,7 @@ from keygrove.policy.principals import caller_of, find_caller
 from keygrove.policy.solver import Requests, Undecided, find_request
 
 TENANT_TAG = f"aws:PrincipalTag/{context.TENANT_TAG}"
+RESOURCE_TAG = "aws:resourcetag/"
 
 #: How many of our own roles one question may meet that only their IAM policies hold back.
 _ROLE_LIMIT = 100
@@ -27,7 +28,7 @@ _ROLE_LIMIT = 100
 
 @dataclass(frozen=True)
 class Target:
-    """`flags` pick it out for `keygrove can`, and `fixed` holds its tags as condition keys."""
+    """`flags` pick it out for `keygrove can`, and `fixed` holds its tags and properties as condition keys."""
 
     name: str
     arn: str
@@ -66,7 +67,6 @@ class Estate:
     def key(self, key: Key) -> Target:
         if (key.alias, key.region) in self._shared:
             return self._shared[key.alias, key.region]
-        tags = {names.TAG_LEGACY_DECRYPT: None, **key.tags}
         replica = ("--region", key.region) if key.primary_region else ()
         name = f"{key.alias} in {key.region}" if replica else key.alias
         target = Target(
@@ -78,7 +78,7 @@ class Estate:
             flags=("--key", key.alias, *replica),
             line=key.line,
             grants=self.grants.get((key.alias, key.region), ()),
-            fixed={f"aws:resourcetag/{tag.lower()}": () if v is None else (v,) for tag, v in tags.items()},
+            fixed=_properties(key),
         )
         return target if key.tenant else self._shared.setdefault((key.alias, key.region), target)
 
@@ -200,6 +200,19 @@ class Estate:
 
 def customer_keys(tenant: Tenant) -> list[str]:
     return list(dict.fromkeys(key.key_arn for key in (tenant.key, *tenant.retiring) if key.key_arn))
+
+
+def _properties(key: Key) -> Facts:
+    """What no caller can choose."""
+    tags = {f"{RESOURCE_TAG}{tag.lower()}": (value,) for tag, value in key.tags.items()}
+    return {
+        f"{RESOURCE_TAG}{names.TAG_LEGACY_DECRYPT.lower()}": (),
+        **tags,
+        "kms:keyspec": ("SYMMETRIC_DEFAULT",),
+        "kms:keyusage": ("ENCRYPT_DECRYPT",),
+        "kms:keyorigin": (key.origin,),
+        "kms:multiregion": (str(key.multi_region).lower(),),
+    }
 
 
 def _check_resources(target: Target) -> None:

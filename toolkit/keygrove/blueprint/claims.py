@@ -8,6 +8,7 @@ from typing import Final
 
 from keygrove.blueprint.access import TENANT_TAG, Target
 from keygrove.blueprint.model import Application, Operators, Tenant
+from keygrove.policy.actions import BINDS_CONTEXT
 from keygrove.policy.model import Condition, Request
 from keygrove.policy.solver import Requests
 
@@ -27,6 +28,8 @@ CLAIMS: Final[Mapping[str, str]] = {
     "proof-lockout": "The deployer and the administrators can change every key's policy.",
     "proof-jobs": "Each role can do its job.",
 }
+
+_SYMMETRIC: Final = {"kms:EncryptionAlgorithm": ("SYMMETRIC_DEFAULT",)}
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,8 @@ class About:
     ) -> Iterator[Job]:
         for principal in dict.fromkeys(principals):
             for action in actions:
-                request = Request(principal, action, self.target.arn, context or {}, conditions or {})
+                known = {**(_SYMMETRIC if action.lower() in BINDS_CONTEXT else {}), **(conditions or {})}
+                request = Request(principal, action, self.target.arn, context or {}, known)
                 yield Job(f"proof-{claim}", self.target, request, outsider)
 
     def sessions(self, tenant: Tenant, actions: Sequence[str], *where: Condition) -> Never:

@@ -57,6 +57,11 @@ class Key:
     line: int
 
     @property
+    def origin(self) -> str:
+        """As KMS names it."""
+        return {"kms": "AWS_KMS", "cloudhsm": "AWS_CLOUDHSM"}.get(self.material, "EXTERNAL")
+
+    @property
     def rotates_automatically(self) -> bool:
         """KMS rotates only material that it made itself, and a replica follows its primary."""
         return self.material == "kms" and self.primary_region is None

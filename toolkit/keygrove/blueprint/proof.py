@@ -13,7 +13,7 @@ from functools import partial
 from itertools import chain
 from typing import Literal
 
-from keygrove.blueprint.access import TENANT_TAG, Estate
+from keygrove.blueprint.access import RESOURCE_TAG, TENANT_TAG, Estate, Target
 from keygrove.blueprint.caveats import Escalation, assumptions, escalations
 from keygrove.blueprint.claims import CLAIMS, Job, Never, Obligation, absent, pair, plain
 from keygrove.blueprint.key_claims import shared_key_claims, tenant_key_claims
@@ -168,7 +168,7 @@ def _blocked(estate: Estate, job: Job) -> tuple[Request, str] | None:
     later = _at_later_times(job.request, job.target.policy) if job.claim == "proof-lockout" else ()
     for request in (job.request, *later):
         decision = access.decide(timed(request))
-        if not decision.allowed and not _allowed_somehow(access, timed(request)):
+        if not decision.allowed and not _allowed_somehow(access, timed(request), job.target):
             need = f"{request.principal} must be able to call {request.action} on {job.target.name}."
             return request, f"{need} {decision.reason}"
     return None
@@ -185,9 +185,15 @@ def _at_later_times(request: Request, policy: Policy) -> Iterator[Request]:
                 yield timed(request, datetime.fromtimestamp(second, UTC))
 
 
-def _allowed_somehow(access: Access, request: Request) -> bool:
+def _allowed_somehow(access: Access, request: Request, target: Target) -> bool:
     """A policy may rightly ask for more than the call itself holds, such as a VPC endpoint or MFA."""
-    values = {key: () for key in _NOT_SENT if key.lower() not in access.fixed} | dict(request.conditions)
+    named = (condition.key for statement in target.policy.statements for condition in statement.conditions)
+    # Where the target's tags are known, it has no others.
+    tags = [key for key in named if target.fixed and key.lower().startswith(RESOURCE_TAG)]
+    values: dict[str, tuple[str, ...]] = {
+        key: () for key in (*_NOT_SENT, *tags) if key.lower() not in access.fixed
+    }
+    values |= request.conditions
     values |= {pair(name): (value,) for name, value in request.context.items()}
     values["kms:EncryptionContextKeys"] = tuple(request.context)
     where = [Condition("Bool", "aws:SecureTransport", ("true",))]
