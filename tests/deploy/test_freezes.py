@@ -177,6 +177,15 @@ def test_a_shred_can_be_cancelled_and_a_stale_file_does_not_undo_it(platform):
     assert not {"CreateKey", "EnableKey"} & set(writes(platform, since))
 
 
+def test_a_grant_revoked_during_a_shred_stays_revoked_after_it_is_cancelled(platform):
+    set_state(platform, "umbrella", "shredding")
+    platform.workspace.engine().release_tenant(platform.cell, "umbrella")
+    up(platform)
+    hazards.customer_revokes(platform)
+    set_state(platform, "umbrella", "active")
+    assert frozen(platform) == {("grant-revoked", "umbrella")}
+
+
 def test_a_new_tenant_waits_while_another_cell_cannot_be_read(platform):
     add_newcomer(platform)
     with platform.sandbox.faults.outage(region="eu-west-1"):

@@ -8,6 +8,7 @@ environments:
   prod:
     account: "111122223333"
     region: us-east-1
+    alarm_topic: key-alarms
     roles:
       deployer: deployer
       application: {name: "app-{tenant}", trust: ["arn:aws:iam::111122223333:role/api"]}

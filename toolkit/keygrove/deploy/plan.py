@@ -155,6 +155,8 @@ def _kept(
             continue
         if is_revoked(grant, survey):
             yield replace(grant, revoked=True)
+        elif states.get(grant.tenant) == "shredding":
+            yield grant  # It may be revoked before the shred is cancelled.
         elif name in declared and survey.keys[grant.key_arn].state in (DENIED, DELETED):
             yield grant
 
