@@ -1,6 +1,7 @@
 import io
 import json
 import os
+import traceback
 
 import pytest
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -144,6 +145,19 @@ def test_a_body_commits_to_its_data_key_even_if_its_tag_is_valid_under_another()
     commitment = ENVELOPE[HEADER_SIZE:CHUNKS_START]
     with pytest.raises(ContextMismatchError):
         DOCUMENTS.decrypt(key.header(other + commitment[:16]) + commitment + chunk, object_id="a")
+
+
+@pytest.mark.parametrize("position", [KEY_NAME_SIZE, HEADER_SIZE, CHUNKS_START])
+def test_an_error_tracker_that_records_local_variables_sees_no_key(position):
+    key = DOCUMENTS._active().key
+    keys = (bytes(key._secret), bytes(key._wrapping), key.pinned_key(ENVELOPE)[:32])
+    with pytest.raises(TamperedError) as raised:
+        DOCUMENTS.decrypt(changed(ENVELOPE, position, 1), object_id="a")
+    errors = filter(None, (raised.value, raised.value.__context__))
+    frames = (frame for error in errors for frame, _ in traceback.walk_tb(error.__traceback__))
+    held = [v for frame in frames for v in frame.f_locals.values() if isinstance(v, bytes | bytearray)]
+    assert held
+    assert not any(secret in value for secret in keys for value in held)
 
 
 def test_a_header_stored_apart_is_rewrapped_without_its_body():

@@ -196,6 +196,7 @@ def _committed(key: Key, binding: bytes, start: bytes) -> AESGCM:
     claimed = start[HEADER_SIZE:CHUNKS_START] + pinned_key[KEY_SIZE:]
     if compare_digest(commitment + commitment[:_PIN_SIZE], claimed):
         return AESGCM(data_key)
+    del pinned_key, data_key  # Error trackers record a traceback's local variables.
     if len(start) < CHUNKS_START:
         raise cut_short()
     raise ContextMismatchError(
