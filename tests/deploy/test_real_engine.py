@@ -71,6 +71,19 @@ def test_plain_pulumi_deploys_then_changes_nothing_then_only_creates_a_new_tenan
         assert planned(platform) == (), "keygrove finds the same stack"
 
 
+def test_a_state_caught_mid_write_is_read_again(small, monkeypatch):
+    invoke, failures = pulumi.runtime.invoke, [Exception("failed to load checkpoint: EOF")]
+
+    def flaky(*arguments):
+        if failures:
+            raise failures.pop()
+        return invoke(*arguments)
+
+    monkeypatch.setattr(pulumi.runtime, "invoke", flaky)
+    assert set(plain_up(small).summary.resource_changes) == {"same"}
+    assert not failures
+
+
 def test_plain_pulumi_refuses_every_dangerous_edit(platform):
     since, seen = mark(platform), set()
     with plain_stack(platform, refresh=False) as stack:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import asdict
@@ -155,5 +156,16 @@ def importing(strays: Strays) -> pulumi.ResourceOptions:
 def previous_outputs(prefix: str = "") -> Mapping[str, Any]:
     """What a StackReference to this stack would give, without putting a copy of it in the state."""
     stack = f"{pulumi.get_organization()}/{pulumi.get_project()}/{pulumi.get_stack()}"
-    outputs = pulumi.runtime.invoke("pulumi:pulumi:readStackOutputs", {"name": stack}).value["outputs"]
+    outputs = _read_outputs(stack, retries=5)
     return {name.removeprefix(prefix): value for name, value in outputs.items() if name.startswith(prefix)}
+
+
+def _read_outputs(stack: str, *, retries: int) -> Any:
+    try:
+        return pulumi.runtime.invoke("pulumi:pulumi:readStackOutputs", {"name": stack}).value["outputs"]
+    except Exception as error:  # the SDK raises no narrower type
+        # The file backend can be caught halfway through rewriting the state for this very run.
+        if not retries or "failed to load checkpoint" not in str(error):
+            raise
+    time.sleep(0.2)
+    return _read_outputs(stack, retries=retries - 1)
