@@ -193,8 +193,11 @@ def _committed(key: Key, binding: bytes, start: bytes) -> AESGCM:
     pinned_key = key.pinned_key(start)
     data_key = pinned_key[:KEY_SIZE]
     commitment = sha256(binding + data_key).digest()
-    claimed = start[HEADER_SIZE:CHUNKS_START] + pinned_key[KEY_SIZE:]
-    if compare_digest(commitment + commitment[:_PIN_SIZE], claimed):
+    # Once the first test has passed, the second compares only what envelopes show anyway.
+    if (
+        compare_digest(commitment, start[HEADER_SIZE:CHUNKS_START])
+        and pinned_key[KEY_SIZE:] == commitment[:_PIN_SIZE]
+    ):
         return AESGCM(data_key)
     del pinned_key, data_key  # Error trackers record a traceback's local variables.
     if len(start) < CHUNKS_START:
