@@ -80,8 +80,9 @@ def test_a_state_caught_mid_write_is_read_again(small, monkeypatch):
         return invoke(*arguments)
 
     monkeypatch.setattr(pulumi.runtime, "invoke", flaky)
-    assert set(plain_up(small).summary.resource_changes) == {"same"}
-    assert not failures
+    since = mark(small)
+    assert plain_up(small).outputs["keys"].value
+    assert (failures, writes(small, since)) == ([], [])
 
 
 def test_plain_pulumi_refuses_every_dangerous_edit(platform):
