@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from keygrove.aws import Cloud
 from keygrove.deploy.automation import PulumiEngine
 from keygrove.deploy.engine import EngineError
 from keygrove.operations import deployment
@@ -185,7 +186,7 @@ def test_a_role_of_somebody_elses_is_not_taken_over(platform):
 def test_no_pulumi_cli_gets_a_sentence_and_the_fix(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
     with pytest.raises(EngineError, match=r"^The Pulumi CLI is not on PATH\. Install it"):
-        PulumiEngine(tmp_path)
+        PulumiEngine(tmp_path, Cloud())
 
 
 @pytest.mark.engine

@@ -34,10 +34,10 @@ def _trusted(blueprint: Blueprint) -> dict[str, tuple[str, ...]]:
     return trusted
 
 
-def _pulumi(file: Path) -> Engine:
+def _pulumi(file: Path, cloud: Cloud) -> Engine:
     from keygrove.deploy.automation import PulumiEngine
 
-    return PulumiEngine(file.resolve().parent / "stacks")
+    return PulumiEngine(file.resolve().parent / "stacks", cloud)
 
 
 @contextmanager
@@ -45,8 +45,8 @@ def open_workspace(file: Path, env: str | None, sandbox: bool) -> Iterator[Works
     blueprint = load_blueprint(file, env)
 
     if not sandbox:
-        engine = cache(partial(_pulumi, file))
-        yield Workspace(blueprint, Cloud(mfa_prompt=_ask_mfa, through=_trusted(blueprint)), engine, progress)
+        cloud = Cloud(mfa_prompt=_ask_mfa, through=_trusted(blueprint))
+        yield Workspace(blueprint, cloud, cache(partial(_pulumi, file, cloud)), progress)
         return
 
     from keygrove.sandbox.engine import sandbox_workspace

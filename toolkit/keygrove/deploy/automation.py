@@ -7,7 +7,7 @@ import os
 import re
 import shutil
 import subprocess
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,10 +15,12 @@ from typing import Any
 import pulumi
 from pulumi import automation
 
+from keygrove.aws import Cloud
 from keygrove.blueprint.model import Cell
 from keygrove.deploy.engine import (
     PASSWORD_SETTING,
     PROJECT,
+    SESSION_NAME,
     Engine,
     EngineError,
     Operation,
@@ -42,7 +44,7 @@ _OPERATIONS: Mapping[str, Operation] = {
 
 
 class PulumiEngine(Engine):
-    def __init__(self, project: Path, environment: Mapping[str, str] | None = None) -> None:
+    def __init__(self, project: Path, cloud: Cloud, environment: Mapping[str, str] | None = None) -> None:
         """`project` holds Pulumi.yaml. `environment` is added to the CLI's."""
         if not shutil.which("pulumi"):
             raise EngineError(
@@ -55,6 +57,7 @@ class PulumiEngine(Engine):
                 advice="Run `keygrove init` in an empty directory, and copy its stacks/ there.",
             )
         self._project = project
+        self._cloud = cloud
         self._environment = dict(environment or {})
         self._stacks: dict[str, automation.Stack] = {}
         try:
@@ -65,14 +68,20 @@ class PulumiEngine(Engine):
 
     def preview(self, cell: Cell, program: Program, *, unreadable: Collection[str] = ()) -> list[Step]:
         steps: list[Step] = []
-        resources = self._export(cell)["deployment"].get("resources", ()) if unreadable else ()
+        resources = self._export(cell)["deployment"].get("resources", ())
         excluded = [resource["urn"] for resource in resources if is_named(resource["urn"], unreadable)]
         run = _Run(program, steps.append, planning=True)
         with self._running(cell), run.explained(cell):
-            self._stack(cell).preview(**run.arguments(), exclude=excluded or None)
+            # A preview must not write the state. With `run_program` it refreshes by the program's providers.
+            stale = self._sign_providers_in(cell, resources)
+            self._stack(cell).preview(**run.arguments(), exclude=excluded or None, run_program=stale or None)
         return steps
 
     def up(self, cell: Cell, program: Program, *, on_step: Callable[[Step], None]) -> Mapping[str, Any]:
+        # Not `run_program`, with which the program would survey AWS before the refresh and not after it.
+        state = self._export(cell)
+        if self._sign_providers_in(cell, state["deployment"].get("resources", ())):
+            self._pulumi(cell, "stack", "import", given=json.dumps(state))
         run = _Run(program, on_step, planning=False)
         with self._running(cell), run.explained(cell):
             result = self._stack(cell).up(**run.arguments(), show_secrets=False)
@@ -101,6 +110,25 @@ class PulumiEngine(Engine):
                         urns[:] = [urn for urn in urns if urn not in dropped]
             self._pulumi(cell, "stack", "import", given=json.dumps(state))
         return sorted(dropped)
+
+    def _sign_providers_in(self, cell: Cell, resources: Iterable[dict[str, Any]]) -> bool:
+        """Make the exported providers assume the deployer just if this caller must. True if any changed.
+
+        A refresh configures them from the state, and so as whoever deployed last needed.
+        """
+        deployer = cell.operators.deployer
+        assumes = not self._cloud.is_caller(cell.region, deployer)
+        stale = [
+            resource
+            for resource in resources
+            if resource["type"] == "pulumi:providers:aws" and ("assumeRoles" in resource["inputs"]) != assumes
+        ]
+        for settings in (provider.get(part, {}) for provider in stale for part in ("inputs", "outputs")):
+            if assumes:
+                settings["assumeRoles"] = json.dumps([{"roleArn": deployer, "sessionName": SESSION_NAME}])
+            else:
+                settings.pop("assumeRoles", None)
+        return bool(stale)
 
     @contextmanager
     def _running(self, cell: Cell) -> Iterator[None]:

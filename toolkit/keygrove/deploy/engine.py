@@ -13,6 +13,7 @@ from keygrove.deploy.records import key_name
 from keygrove.errors import KeygroveError
 
 PROJECT: Final = "keygrove"
+SESSION_NAME: Final = "keygrove"
 PASSWORD_SETTING: Final = "kmsuserPassword"
 
 KEY_TYPES: Final = frozenset(

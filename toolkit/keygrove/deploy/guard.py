@@ -21,7 +21,6 @@ _RETIRE = (
     "Put it back, under `retiring` if it is an earlier one, until `keygrove keys retire` has deleted it."
 )
 _PULL = "Update your checkout of the hierarchy file."
-_ORIGINS = {"kms": "AWS_KMS", "cloudhsm": "AWS_CLOUDHSM", "root": "EXTERNAL", "imported": "EXTERNAL"}
 
 
 def location(blueprint: Blueprint, cell: Cell) -> dict[str, str]:
@@ -55,6 +54,7 @@ def refusals(blueprint: Blueprint, cell: Cell, survey: Survey) -> Iterator[Hazar
     yield from _removed_tenants(blueprint, cell, survey)
     yield from _arrivals(cell, survey)
     yield from _cloudhsm(cell, survey)
+    yield from _roles(survey)
     for tier in ("root", "pool"):
         declared = tuple(key for key in cell.shared_keys if key.tier == tier)
         recorded = [record for record in records[None] if record.tier == tier]
@@ -71,6 +71,17 @@ def refusals(blueprint: Blueprint, cell: Cell, survey: Survey) -> Iterator[Hazar
                 or _rows(cell, tenant, survey)
             )
     yield from _stale_grants(cell, survey)
+
+
+def _roles(survey: Survey) -> Iterator[Hazard]:
+    """KMS would say only that a policy has "invalid principals", and not until the table was made."""
+    for declared, found in survey.existing_roles.items():
+        if found is None:
+            fix = "Create it, or give it a `trust` so that the stack does."
+            yield Hazard("role-missing", f"There is no role {declared}.", fix)
+        elif found != declared:
+            fix = "Give its whole ARN in the file: policies match a role's path and case too."
+            yield Hazard("role-missing", f"There is no role {declared}, but there is {found}.", fix)
 
 
 def _removed_cells(blueprint: Blueprint, survey: Survey) -> Iterator[Hazard]:
@@ -220,7 +231,7 @@ def _adoption(key: Key, arn: str, survey: Survey) -> Iterator[Hazard]:
         yield Hazard("adoption-mismatch", message, "Keep `adopted` with that generation only.", key.tenant)
     wanted = {
         "KeySpec": "SYMMETRIC_DEFAULT",
-        "Origin": _ORIGINS[key.material],
+        "Origin": key.origin,
         "MultiRegion": key.multi_region,
     }
     for what, value in wanted.items():

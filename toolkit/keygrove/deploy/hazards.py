@@ -27,6 +27,7 @@ Refusal = Literal[
     "replicas-changed",
     "adoption-mismatch",
     "cloudhsm-changed",
+    "role-missing",
     "unsafe-plan",
     "foreign-resource",
 ]

@@ -14,6 +14,7 @@ import pulumi
 import pulumi_aws as aws
 
 from keygrove.blueprint.model import Cell
+from keygrove.deploy.engine import SESSION_NAME
 from keygrove.deploy.records import REBUILT, Record, to_row
 from keygrove.envelope.store import Row
 from keygrove.policy.canonical import compact
@@ -35,7 +36,7 @@ class Providers:
     def __getitem__(self, region: str) -> aws.Provider:
         if region not in self._made:
             deployer = aws.ProviderAssumeRoleArgs(
-                role_arn=self._cell.operators.deployer, session_name="keygrove"
+                role_arn=self._cell.operators.deployer, session_name=SESSION_NAME
             )
             self._made[region] = aws.Provider(
                 logical_name(self._cell, region),

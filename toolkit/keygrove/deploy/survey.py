@@ -89,6 +89,8 @@ class Survey:
     others: Mapping[CellRecord, Contents | AwsError] = field(default_factory=dict)
     #: Of the roles that the stack creates for suspended tenants, those that do not exist yet.
     missing_roles: frozenset[str] = frozenset()
+    #: By declared ARN, the ARN (or None) that IAM has for each existing role that is about to be first named.
+    existing_roles: Mapping[str, str | None] = field(default_factory=dict)
 
     def state(self, tenant: Tenant) -> State:
         return stricter(tenant.state, self.contents.states.get(tenant.id, "active"))
@@ -114,6 +116,7 @@ def take_survey(cloud: Cloud, blueprint: Blueprint, cell: Cell, previous: Mappin
             ceremony=read_ceremony(cloud, cell, cell.operators.deployer),
             others=_read_others(cloud, blueprint, cell, contents),
             missing_roles=_missing_roles(cloud, cell, survey),
+            existing_roles=_existing_roles(cloud, cell, survey),
         )
     except (BotoCoreError, ClientError) as error:
         raise explain(error) from error
@@ -230,18 +233,34 @@ def _read_others(
 def _missing_roles(cloud: Cloud, cell: Cell, survey: Survey) -> frozenset[str]:
     """A new role would lack the Deny that suspends its tenant."""
     denied = {tenant.id for tenant in cell.tenants.values() if survey.is_denied(tenant)}
-    roles = {role.arn: role for role in cell.roles if role.trust_policy and role.tenant in denied}
+    arns = (role.arn for role in cell.roles if role.trust_policy and role.tenant in denied)
+    return frozenset(arn for arn, found in _read_roles(cloud, cell, arns).items() if found is None)
 
-    def is_missing(arn: str) -> bool:
+
+def _existing_roles(cloud: Cloud, cell: Cell, survey: Survey) -> dict[str, str | None]:
+    """Never those of earlier deploys: one that was deleted in an emergency must not stop everyone's."""
+    if survey.lost:
+        return {}
+    known: set[str | None] = {*survey.contents.tenants}
+    if survey.contents.deployed.cells:
+        known.add(None)
+    arns = (role.arn for role in cell.roles if role.trust_policy is None and role.tenant not in known)
+    return _read_roles(cloud, cell, arns)
+
+
+def _read_roles(cloud: Cloud, cell: Cell, arns: Iterable[str]) -> dict[str, str | None]:
+    """IAM finds a role by its name alone, and the ARN that it gives has the role's path."""
+
+    def read(arn: str) -> str | None:
+        iam = cloud.client("iam", cell.region, cell.operators.deployer)
         try:
-            cloud.client("iam", cell.region, cell.operators.deployer).get_role(RoleName=roles[arn].name)
+            return str(iam.get_role(RoleName=arn.rsplit("/", 1)[1])["Role"]["Arn"])
         except ClientError as error:
             if error_code(error) != "NoSuchEntity":
                 raise
-            return True
-        return False
+            return None
 
-    return frozenset(arn for arn, missing in read_each(is_missing, roles).items() if missing)
+    return read_each(read, arns)
 
 
 def read_each(read: Callable[[str], _T], names: Iterable[str]) -> dict[str, _T]:

@@ -34,6 +34,7 @@ class RealEngine(PulumiEngine):
         write_text(directory / "Pulumi.yaml", f"name: {PROJECT}\nruntime: python\n")
         super().__init__(
             directory,
+            cloud,
             {
                 "PULUMI_HOME": str(directory / "home"),
                 "PULUMI_BACKEND_URL": "file://.",
@@ -42,7 +43,6 @@ class RealEngine(PulumiEngine):
                 "PULUMI_DISABLE_AUTOMATIC_PLUGIN_ACQUISITION": "true",
             },
         )
-        self._cloud = cloud
         self.name += ", with a stand-in for the aws provider"
 
     @contextmanager
