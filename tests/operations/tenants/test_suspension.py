@@ -7,7 +7,7 @@ from keygrove import TenantSuspendedError
 from keygrove.envelope.rows import TenantState
 from keygrove.envelope.store import Row
 from keygrove.operations.tenants import suspension
-from keygrove.operations.tenants.denial import INLINE_LIMIT, LEASE, Denial, denied_tenants
+from keygrove.operations.tenants.denial import INLINE_LIMIT, LEASE, Denial, denied_tenants, deny_document
 from keygrove.operations.tenants.standing import Standing
 from keygrove.sandbox.faults import Interrupted
 from support.deployed import deployed
@@ -221,3 +221,28 @@ def test_a_state_row_of_format_1_still_reads():
     data = {"state": "shredding", "since": "2026-01-02T03:04:05+00:00", "details": details}
     standing = Standing.of(TenantState.from_row(Row("state", "t", "", "tenant", data)))
     assert standing == Standing("shredding", standing.since, ("a",), ("b",), True, ("a",))
+
+
+def test_a_weakened_deny_counts_for_nothing_and_is_put_right(platform):
+    iam, version = platform.client("iam"), stored_version(platform, "small")
+    [whole] = deny_document(["small"])["Statement"]
+
+    def weaken(change):
+        document = json.dumps({"Version": "2012-10-17", "Statement": [{**whole, **change}]})
+        iam.put_role_policy(RoleName="app", PolicyName="keygrove.suspended", PolicyDocument=document)
+
+    suspend(platform, "small")
+    for change in (
+        {"Action": "kms:Encrypt"},
+        {"Resource": "arn:aws:kms:eu-west-1:111122223333:key/*"},
+        {"Condition": {**whole["Condition"], "Bool": {"aws:SecureTransport": "false"}}},
+    ):
+        weaken(change)
+        assert (kms_answer(platform, version), denied_tenants(iam, "app")) == ("ok", set())
+        suspend(platform, "small")
+        assert kms_answer(platform, version) != "ok"
+
+    weaken({"Action": "kms:Decrypt"})
+    assert "small" in platform.run("audit", expect=1).out
+    resume(platform, "small")
+    assert kms_answer(platform, version) == "ok"

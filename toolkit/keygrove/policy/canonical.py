@@ -21,7 +21,7 @@ def canonical_statement(statement: Mapping[str, Any], partition: str) -> dict[st
             continue
         if name in ("Principal", "NotPrincipal") and isinstance(value, Mapping):
             result[name] = {
-                kind: _values([_full_arn(item, partition) for item in _listed(value[kind])])
+                kind: _values([_full_arn(item, partition) for item in one_or_many(value[kind])])
                 for kind in sorted(value)
                 if value[kind]
             }
@@ -44,12 +44,12 @@ def _full_arn(principal: str, partition: str) -> str:
     return f"arn:{partition}:iam::{principal}:root" if principal.isdigit() else principal
 
 
-def _listed(value: Any) -> list[Any]:
+def one_or_many(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _values(value: Any) -> str | list[str]:
     if isinstance(value, str):
         return value
-    texts = sorted({item if isinstance(item, str) else json.dumps(item) for item in _listed(value)})
+    texts = sorted({item if isinstance(item, str) else json.dumps(item) for item in one_or_many(value)})
     return texts[0] if len(texts) == 1 else texts

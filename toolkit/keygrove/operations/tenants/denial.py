@@ -8,7 +8,7 @@ write, so the list is changed only under a lease in the key store.
 from __future__ import annotations
 
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -23,7 +23,7 @@ from keygrove.envelope.store import ConflictError, Row
 from keygrove.errors import RefusedError
 from keygrove.operations.outcome import TROUBLE
 from keygrove.operations.workspace import Workspace
-from keygrove.policy.canonical import compact
+from keygrove.policy.canonical import compact, one_or_many
 
 #: The list's name. A tenant's own policy is this, a dot, and its id.
 POLICY_NAME: Final = "keygrove.suspended"
@@ -46,7 +46,7 @@ def deny_document(tenants: Collection[str]) -> dict[str, Any]:
 def denied_tenants(iam: Client, role_name: str) -> set[str]:
     """The tenants that are suspended on a role."""
     ours = (doc for name, doc in _inline(iam, role_name).items() if name.startswith(POLICY_NAME))
-    return {tenant for document in ours for tenant in _named_in(document)}
+    return {tenant for document in ours for tenant in _denied_by(document)}
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Denial:
 
     def impose(self) -> bool:
         """Whether it was absent. A role that does not exist needs none."""
-        if (policies := self._policies()) is None or self._in(policies):
+        if (policies := self._policies()) is None or self._in(policies, _denied_by):
             return False
         own = compact(deny_document([self.tenant.id]))
         used = sum(len("".join(compact(document).split())) for document in policies.values())
@@ -84,7 +84,7 @@ class Denial:
 
     def lift(self) -> bool:
         """Whether it was there."""
-        if (policies := self._policies()) is None or not self._in(policies):
+        if (policies := self._policies()) is None or not self._in(policies, _named_in):
             return False
         deadline = time.monotonic() + LEASE.total_seconds()
         while self.tenant.id in _named_in(policies.get(POLICY_NAME)):
@@ -132,8 +132,8 @@ class Denial:
                 raise
             return None
 
-    def _in(self, policies: dict[str, Any]) -> bool:
-        return any(self.tenant.id in _named_in(policies.get(name)) for name in (POLICY_NAME, self._own_name))
+    def _in(self, policies: dict[str, Any], tenants: Callable[[Any], set[str]]) -> bool:
+        return any(self.tenant.id in tenants(policies.get(name)) for name in (POLICY_NAME, self._own_name))
 
     def _delete(self, name: str) -> None:
         with suppress(self._iam.exceptions.NoSuchEntityException):
@@ -167,10 +167,24 @@ def _inline(iam: Client, role_name: str) -> dict[str, Any]:
 
 
 def _named_in(document: Any) -> set[str]:
-    """Nobody, for a policy that is absent or no longer has the form of `deny_document`."""
+    """Whom a policy of ours lists, even if it has been weakened since."""
     try:
-        named = document["Statement"][0]["Condition"]["StringEquals"][_CONTEXT_KEY]
+        return set(
+            one_or_many(one_or_many(document["Statement"])[0]["Condition"]["StringEquals"][_CONTEXT_KEY])
+        )
     except (IndexError, KeyError, TypeError):
         return set()
-    tenants = {named} if isinstance(named, str) else set(named)
-    return tenants if document["Statement"][0].get("Effect") == "Deny" else set()
+
+
+def _denied_by(document: Any) -> set[str]:
+    """Nobody, once the statement differs from `deny_document`'s: any other condition narrows it."""
+    if not (tenants := _named_in(document)):
+        return set()
+    statement = one_or_many(document["Statement"])[0]
+    whole = (
+        statement.get("Effect") == "Deny"
+        and one_or_many(statement.get("Action")) == ["kms:*"]
+        and one_or_many(statement.get("Resource")) == ["*"]
+        and [list(tests) for tests in statement["Condition"].values()] == [[_CONTEXT_KEY]]
+    )
+    return tenants if whole else set()
