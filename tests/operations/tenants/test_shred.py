@@ -167,3 +167,26 @@ def test_both_steps_finish_however_often_they_are_interrupted(platform):
         platform.run("up", "--yes")
         platform.sandbox.advance(timedelta(days=after))
     assert kinds(platform, "wide") == {"state"}
+
+
+def test_audit_is_clean_at_each_step_for_a_tenant_with_shares(platform):
+    def drift():
+        findings = platform.run("audit", "--format", "json", expect=None).json["findings"]
+        return [finding["message"] for finding in findings if "table" in finding["rule"]]
+
+    begin(platform, "wide")
+    assert drift() == []
+    platform.sandbox.advance(timedelta(days=61))
+    assert shred(platform, "wide").json["record"]["state"] == "shredded"
+    assert drift() == []
+
+    dynamodb, table = platform.client("dynamodb", platform.operators.deployer), platform.cell.table.arn
+    policy = dynamodb.get_resource_policy(ResourceArn=table)["Policy"]
+    dynamodb.put_resource_policy(ResourceArn=table, Policy=policy.replace("key#wide#", "key#own#"))
+    assert "key#own#documents" in drift()[0]
+
+
+def test_the_record_names_the_pool_generation_that_the_tenant_left(platform):
+    platform.run("tenant", "move", "small", "--isolation", "dedicated", "--yes")
+    platform.run("keys", "rotate", "--layer", "pool", "--new-generation", "--yes")
+    assert "alias/acme/prod/pool/1" in begin(platform, "small")["surviving_keys"]

@@ -28,7 +28,8 @@ def tables(site: Site, tenants: Collection[Tenant]) -> Iterator[Table]:
 def _shared_rows(tenants: Iterable[Tenant]) -> list[tuple[str, list[str]]]:
     rows = defaultdict(list)
     for tenant in tenants:
-        for share in tenant.shares if tenant.deployed else ():
+        # Like the tenant's roles, these stay until it is shredded, since a shred runs no deploy.
+        for share in tenant.shares if tenant.state != "shredded" else ():
             rows[share.principal].append(names.partition_key("state", tenant.id))
             for collection in share.collections:
                 rows[share.principal].append(names.partition_key("key", tenant.id, collection))

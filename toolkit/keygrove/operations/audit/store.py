@@ -8,6 +8,7 @@ from functools import partial
 
 from keygrove.blueprint.model import Document, Table, Tenant
 from keygrove.blueprint.store_claims import CHANGE, READ, WRITE
+from keygrove.names import partition_key
 from keygrove.operations.audit import rules
 from keygrove.operations.audit.checking import LONG_OVERDUE, Inspection, Job, Place
 from keygrove.operations.audit.meaning import by_caller, document_of, in_words, is_respelled
@@ -16,8 +17,12 @@ from keygrove.operations.key_status import collection_statuses
 from keygrove.operations.material_rows import stored_material
 from keygrove.operations.mirrors import lagging
 from keygrove.operations.sync_rules import CellKeys
+from keygrove.policy.canonical import one_or_many
 from keygrove.policy.model import Finding
 from keygrove.policy.words import counted, listed
+
+_FETCH = {"dynamodb:GetItem", "dynamodb:Query"}
+_AMONG, _ROWS = "ForAllValues:StringEquals", "dynamodb:LeadingKeys"
 
 
 def read_rows(inspection: Inspection) -> Iterator[Finding]:
@@ -71,9 +76,30 @@ def _table(inspection: Inspection, place: Place, table: Table) -> Iterator[Findi
         message = "It has no policy, so whoever IAM lets write to it can write any kind of row."
         yield place.finding(rules.TABLE_POLICY_DRIFT, message, inspection.redeploy)
     else:
-        yield from _table_policy(inspection, place, table, live)
+        yield from _table_policy(inspection, place, table, _without_shredded(inspection, live))
     if table.mirror and inspection.has_rows:
         yield from _mirror(inspection, table)
+
+
+def _without_shredded(inspection: Inspection, policy: Document) -> Document:
+    """A shred removes a tenant's rows, but its shares stay in the policy until the next deploy."""
+    held = inspection.holdings
+    gone = tuple(
+        partition_key(kind, tenant)
+        for tenant in held.tenants
+        if held.of(tenant).state.state == "shredded"
+        for kind in ("key", "subject", "state")
+    )
+    statements = []
+    for statement in policy["Statement"]:
+        condition = statement.get("Condition", {})
+        tests = condition.get(_AMONG, {})
+        is_share = statement["Effect"] == "Allow" and set(one_or_many(statement.get("Action"))) == _FETCH
+        if not (gone and is_share and condition.get("Null") == {_ROWS: "false"} and _ROWS in tests):
+            statements.append(statement)
+        elif rows := [row for row in one_or_many(tests[_ROWS]) if not str(row).startswith(gone)]:
+            statements.append({**statement, "Condition": {**condition, _AMONG: {**tests, _ROWS: rows}}})
+    return {**policy, "Statement": statements}
 
 
 def _table_policy(inspection: Inspection, place: Place, table: Table, live: Document) -> Iterator[Finding]:

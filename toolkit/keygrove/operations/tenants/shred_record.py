@@ -62,15 +62,17 @@ def _dated(record: Mapping[str, Any], rows_removed: datetime | None) -> Record:
 
 
 def _surviving(blueprint: Blueprint, tenant: Tenant, held: Held, keys: Sequence[OwnKey]) -> list[str]:
-    """The keys that have wrapped its collection keys, and that a shred does not destroy."""
+    """The keys that may have wrapped its collection keys, and that a shred does not destroy."""
     own = {key.arn for key in keys}
     names = {v.key_alias or v.key_arn for v in held.versions if v.key_arn not in own}
-    names |= {
-        k.alias or k.key_arn or "" for k in (tenant.key, *tenant.retiring) if k.isolation != "dedicated"
-    }
-    for retirement in held.retirements.values():
-        if retirement.entry.get("isolation") in ("pooled", "customer"):
-            names.add(retirement.entry.get("key_arn") or blueprint.cell(tenant.cell).pool.alias)
+    homes = [(key.isolation, key.key_arn) for key in (tenant.key, *tenant.retiring)]
+    homes += [(r.entry.get("isolation"), r.entry.get("key_arn")) for r in held.retirements.values()]
+    for isolation, key_arn in homes:
+        if isolation == "customer" and key_arn:
+            names.add(key_arn)
+        elif isolation == "pooled":
+            # Nothing records which of the pool's generations it was under.
+            names |= {key.alias for key in blueprint.cell(tenant.cell).keys if key.tier == "pool"}
     return sorted(names)
 
 
