@@ -166,7 +166,7 @@ def test_a_renamed_role_is_let_go(small):
 def test_a_new_shared_role_comes_with_a_reminder_to_suspend_again(small):
     set_state(small, "hooli", "suspended")
     small.edit("application: app,", "application: [app, batch],")
-    assert "run `keygrove tenant suspend hooli -e prod` again" in small.run("up", "--yes").out
+    assert "run `keygrove tenant suspend hooli -e prod " in small.run("up", "--yes").out
 
 
 def test_a_lost_state_is_imported_whole(platform):

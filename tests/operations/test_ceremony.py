@@ -1,3 +1,4 @@
+import re
 import shlex
 import shutil
 import subprocess
@@ -103,7 +104,7 @@ def test_an_empty_account_reaches_a_root_tenant_though_interrupted_at_each_stage
         interrupted("CreateKey", *run)
         finished = bootstrap(platform)
         assert len(done(finished)) == 9
-        assert "keys import -e prod --sandbox" in finished["next"][0]
+        assert re.search("keys import -e prod .*--sandbox`", finished["next"][0])
 
         for operation in ("GenerateDataKeyWithoutPlaintext", "PutItem", "ImportKeyMaterial"):
             interrupted(operation, "keys", "import")

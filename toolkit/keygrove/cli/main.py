@@ -7,13 +7,16 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand, TyperOption
 
 from keygrove import __version__
+from keygrove.cli import hints
 from keygrove.cli.console import progress
+from keygrove.cli.options import HIERARCHY
 from keygrove.errors import InputError, KeygroveError
 
 #: Each command's module. Its function has the command's name: `tenant add` is `tenant_add`.
@@ -83,6 +86,11 @@ class _Command(TyperCommand):
                     TyperOption(param_decls=flags, is_flag=is_flag, hidden=True, expose_value=False)
                 )
 
+    def invoke(self, ctx: Any) -> Any:
+        given = ctx.params
+        hints.remember(Path(given.get("file") or HIERARCHY), given.get("env"), sandbox=given.get("sandbox"))
+        return super().invoke(ctx)
+
 
 def _show_version(asked: bool) -> None:
     if asked:
@@ -146,3 +154,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
         known = _known(error)
         progress(f"error: {known}")
         sys.exit(known.exit_code)
+    finally:
+        hints.remember()

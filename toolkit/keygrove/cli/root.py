@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import getpass
 import os
-import re
 import sys
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -144,15 +142,15 @@ def keys_import(
             confirm((f"to {change}" for change in changes), yes=yes)
         outcome = import_material(workspace, plans)
 
-    where = f"-e {blueprint.environment}{' --sandbox' * sandbox}"
+    where = f"-e {blueprint.environment}"
     if not outcome.ok:
         next_step = "Mend what is named above, then run this again."
     elif any(map(unblocks_deploy, plans)):
         next_step = f"Run `keygrove up {where}` for the replicas and grants that waited, then this again."
     elif any(plan.imports for plan in plans):
-        next_step = f"Run `keygrove keys sync {where}`, then `keygrove keys backup {where}`."
+        next_step = f"Run `keygrove keys sync {where}`, then `keygrove keys backup FILE {where}`."
     elif outcome.changes:
-        next_step = f"Run `keygrove keys backup {where}`. Older backups still need the retiring root."
+        next_step = f"Run `keygrove keys backup FILE {where}`. Older backups still need the retiring root."
     else:
         next_step = None
     if output is Format.json:
@@ -188,14 +186,7 @@ def _secret(path: Path | None, variable: str, guidance: list[str], prompt: str) 
     return getpass.getpass(prompt) or None
 
 
-def _sandboxed(text: str) -> str:
-    """A command that is copied from a rehearsal must not reach AWS."""
-    return re.sub(r"(`keygrove [a-z ]+ -e [\w-]+)", r"\1 --sandbox", text)
-
-
 def _report(statuses: list[RootStatus], output: Format, *, sandbox: bool) -> None:
-    if sandbox:
-        statuses = [replace(status, next=tuple(map(_sandboxed, status.next))) for status in statuses]
     if output is Format.json:
         say_json({"cells": [status.to_json() for status in statuses]})
     else:

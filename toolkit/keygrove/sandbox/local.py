@@ -117,7 +117,8 @@ class Sandbox:
             identity = find_identity(state, role)
         if identity is None and not is_root(role):
             raise AwsError(
-                f"The sandbox has no role {role}.", advice="`keygrove up --sandbox` creates declared roles."
+                f"The sandbox has no role {role}.",
+                advice="Run `keygrove up --sandbox`, which creates declared roles.",
             )
         if tenant is not None and identity and TENANT_TAG in identity.tags:
             raise AwsError(
