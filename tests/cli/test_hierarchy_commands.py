@@ -66,3 +66,7 @@ def test_the_tree_puts_under_the_root_only_what_the_root_wraps():
 def test_a_file_cannot_drive_the_terminal(tmp_path):
     (tmp_path / "hierarchy.yaml").write_text(hierarchy_text('"a\\e[2J": {isolation: x}'))
     assert "\x1b" not in keygrove("validate", expect=2).err
+
+
+def test_schema_takes_the_common_flags():
+    assert keygrove("schema", "-f", "any.yaml", "--format", "json").json == keygrove("schema").json

@@ -59,7 +59,10 @@ def _summary(blueprint: Blueprint) -> str:
     return f"{blueprint.environment} has {tenants:,} tenant{'s' * (tenants != 1)} and {keys:,} KMS keys"
 
 
-def schema() -> None:
+def schema(
+    file: Annotated[Path, typer.Option("--file", "-f", hidden=True)] = HIERARCHY,
+    output: Annotated[Format, typer.Option("--format", hidden=True)] = Format.json,
+) -> None:
     """Print the hierarchy file's JSON Schema."""
     from keygrove.hierarchy.schema import json_schema
 
