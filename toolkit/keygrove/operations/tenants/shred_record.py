@@ -65,6 +65,7 @@ def _surviving(blueprint: Blueprint, tenant: Tenant, held: Held, keys: Sequence[
     """The keys that may have wrapped its collection keys, and that a shred does not destroy."""
     own = {key.arn for key in keys}
     names = {v.key_alias or v.key_arn for v in held.versions if v.key_arn not in own}
+    homes: list[tuple[str | None, str | None]]
     homes = [(key.isolation, key.key_arn) for key in (tenant.key, *tenant.retiring)]
     homes += [(r.entry.get("isolation"), r.entry.get("key_arn")) for r in held.retirements.values()]
     for isolation, key_arn in homes:
