@@ -66,15 +66,13 @@ def test_suspended_shredded_and_retired_keys_in_their_expected_state_are_no_find
         platform.run("tenant", "suspend", tenant, "--yes")
     assert step("tenant", "suspend", "stark", "--yes") == []
     assert step("tenant", "shred", "hooli", "--confirm", "hooli") == []
-    # Its share stays in the table's policy until the next deploy.
-    left = step("tenant", "shred", "stark", "--confirm", "stark")
-    assert left and all(finding.subject.startswith("table") for finding in left)
+    assert step("tenant", "shred", "stark", "--confirm", "stark") == []
     assert step("up", "--yes") == []
     platform.run("tenant", "resume", "initech", "--yes")
     platform.sandbox.advance(timedelta(days=61))
     assert step(*retire, "--delete", "--confirm", "alias/acme/prod/tenant/initech/1") == []
     platform.run("tenant", "shred", "hooli", "--confirm", "hooli")
-    platform.run("tenant", "shred", "stark", "--confirm", "stark")
+    assert step("tenant", "shred", "stark", "--confirm", "stark") == []
     assert step("up", "--yes") == []
 
 
