@@ -85,13 +85,13 @@ def test_an_empty_account_reaches_a_root_tenant_though_interrupted_at_each_stage
         interrupted("InitializeCluster", *run, "--ca-key", key)
         waiting = bootstrap(platform, "--ca-key", key)
         assert done(waiting)[-1] == "initialize"
-        assert "  aws-cloudhsm > cluster activate" in waiting["next"]
+        assert "  aws-cloudhsm > cluster activate" in waiting["next_steps"]
 
         cluster = waiting["cloudhsm"]["cluster_id"]
         platform.sandbox.ceremony.activate(cluster)
         assert (
             "  aws-cloudhsm > user create --username kmsuser --role crypto-user"
-            in bootstrap(platform)["next"]
+            in bootstrap(platform)["next_steps"]
         )
 
         platform.sandbox.ceremony.create_kmsuser(cluster, PASSWORD)
@@ -104,7 +104,7 @@ def test_an_empty_account_reaches_a_root_tenant_though_interrupted_at_each_stage
         interrupted("CreateKey", *run)
         finished = bootstrap(platform)
         assert len(done(finished)) == 9
-        assert re.search("keys import -e prod .*--sandbox`", finished["next"][0])
+        assert re.search("keys import -e prod .*--sandbox`", finished["next_steps"][0])
 
         for operation in ("GenerateDataKeyWithoutPlaintext", "PutItem", "ImportKeyMaterial"):
             interrupted(operation, "keys", "import")
@@ -118,7 +118,7 @@ def test_an_empty_account_reaches_a_root_tenant_though_interrupted_at_each_stage
         assert documents(platform, "initech").decrypt(blob, object_id="1") == b"minutes"
 
         report = status(platform)
-        assert (report["ready"], report["next"], report["tenants"]) == (True, [], ["initech"])
+        assert (report["ready"], report["next_steps"], report["tenants"]) == (True, [], ["initech"])
         root = platform.client("kms").describe_key(KeyId=report["root"]["arn"])["KeyMetadata"]
         assert (root["Origin"], root["CloudHsmClusterId"]) == ("AWS_CLOUDHSM", cluster)
         clusters = platform.client("cloudhsmv2").describe_clusters()["Clusters"]
@@ -172,7 +172,7 @@ def test_a_wrong_ca_key_is_found_before_any_hsm_is_made(tmp_path):
 def test_the_printed_openssl_command_signs_the_request(tmp_path):
     with deployed(tmp_path / "a folder; with $(syntax)", CLOUDHSM, sync=False) as platform:
         write_authority(platform.file.parent)
-        command = next(line for line in bootstrap(platform)["next"] if "openssl x509" in line)
+        command = next(line for line in bootstrap(platform)["next_steps"] if "openssl x509" in line)
         subprocess.run(command, shell=True, cwd=platform.file.parent, check=True, capture_output=True)
         signed = shlex.split(command)[-1]
         assert bootstrap(platform, "--certificate", signed)["cloudhsm"]["stage"] == "activate"
@@ -241,7 +241,9 @@ def test_a_changed_password_is_not_tried_until_lockout_and_new_password_mends_it
     for _ in range(3):
         failed = bootstrap(ready, expect=1)
     assert failed["cloudhsm"]["connection_error"] == "INVALID_CREDENTIALS"
-    assert "  aws-cloudhsm > user change-password --username kmsuser --role crypto-user" in failed["next"]
+    assert (
+        "  aws-cloudhsm > user change-password --username kmsuser --role crypto-user" in failed["next_steps"]
+    )
     assert Counter(changing_calls(ready, before)) == {"ConnectCustomKeyStore": 1}
 
     assert "--password-file" in ready.run("root", "bootstrap", "--yes", "--new-password", expect=2).err
@@ -253,7 +255,7 @@ def test_a_logged_in_kmsuser_is_named_and_connects_once_logged_out(ready):
     cluster = ceremony(ready).cluster_id
     disconnect(ready)
     ready.sandbox.ceremony.log_in(cluster)
-    assert "  aws-cloudhsm > logout" in bootstrap(ready, expect=1)["next"]
+    assert "  aws-cloudhsm > logout" in bootstrap(ready, expect=1)["next_steps"]
     ready.sandbox.ceremony.log_out(cluster)
     assert bootstrap(ready)["ready"]
 
@@ -261,7 +263,7 @@ def test_a_logged_in_kmsuser_is_named_and_connects_once_logged_out(ready):
 def test_a_failed_key_store_is_disconnected_before_it_is_connected(ready):
     cluster = ceremony(ready).cluster_id
     ready.sandbox.ceremony.break_connections(cluster, "NETWORK_ERRORS")
-    assert "2223" in " ".join(status(ready, expect=1)["next"])
+    assert "2223" in " ".join(status(ready, expect=1)["next_steps"])
     ready.sandbox.ceremony.break_connections(cluster, None)
     before = last_call(ready)
     assert bootstrap(ready)["ready"]
@@ -290,7 +292,7 @@ def test_a_lost_hsm_is_a_fault_with_the_command_that_adds_one(ready):
     ready.client("cloudhsmv2", ready.operators.deployer).delete_hsm(
         ClusterId=found.cluster_id, HsmId=lost["HsmId"]
     )
-    assert "keygrove up -e prod" in status(ready, expect=1)["next"][0]
+    assert "keygrove up -e prod" in status(ready, expect=1)["next_steps"][0]
     unmanaged = replace(ready.cell, cloudhsm=replace(ready.cell.cloudhsm, subnets=()))
     assert Guide("prod", unmanaged, ceremony(ready)).add_hsm()[1].endswith(lost["AvailabilityZone"])
     ready.up()

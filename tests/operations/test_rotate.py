@@ -126,7 +126,7 @@ def test_status_shows_what_depends_on_what(platform):
     assert wraps["alias/acme/prod/root/1"] == ("Enabled", 1)
     assert wraps["alias/acme/prod/pool/1"] == wraps[CUSTOMER_KEY] == ("Enabled", 2)
     assert wraps["alias/acme/prod/pool/2"] == ("Undeployed", 0)
-    assert [(r["tier"], r["dependents"], r["next_step"].split(" -f ")[0]) for r in status["retiring"]] == [
+    assert [(r["tier"], r["dependents"], r["next"].split(" -f ")[0]) for r in status["retiring"]] == [
         ("pool", 2, "keygrove keys sync -e prod")
     ]
     documents = next(c for c in status["collections"] if c["tenant"] == "hooli")

@@ -12,7 +12,7 @@ from pathlib import Path
 from keygrove.cli.options import HIERARCHY
 
 #: The members of a JSON result that hold advice. The others are data, and stay as they are.
-_ADVICE = frozenset({"advice", "fix", "next", "next_step", "next_steps"})
+_ADVICE = frozenset({"advice", "fix", "next", "next_steps"})
 # A suggestion names its environment, or follows "run". Anything else only mentions a command, and the
 # proof's `can` commands are whole already.
 _SUGGESTION = re.compile(

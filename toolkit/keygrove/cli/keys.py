@@ -189,7 +189,7 @@ def keys_retire(
             confirm(shown, yes=yes)
         follow = None if dry_run else step.take()
     if output is Format.json:
-        say_json({"dry_run": dry_run, "steps": step.plan, "warnings": step.warnings, "next_step": follow})
+        say_json({"dry_run": dry_run, "steps": step.plan, "warnings": step.warnings, "next": follow})
     else:
         lines = shown if dry_run else [f"done: {line}" for line in step.plan]
         say("\n".join(lines if step.plan else ["nothing to do"]))

@@ -42,7 +42,7 @@ def say_status(status: KeyStatus, environment: str, output: Format) -> None:
         say_table(
             ("RETIRING", "GENERATION", "STEP", "WRAPS", "NEXT"),
             (
-                (r.tenant or f"{r.stack} {r.tier}", r.generation, r.step, r.dependents, r.next_step)
+                (r.tenant or f"{r.stack} {r.tier}", r.generation, r.step, r.dependents, r.next)
                 for r in status.retiring
             ),
         )

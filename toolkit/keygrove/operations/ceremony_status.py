@@ -75,7 +75,7 @@ class RootStatus:
                 "connection_error": ceremony.key_store.get("ConnectionErrorCode"),
             },
             "steps": [asdict(step) for step in self.steps],
-            "next": list(self.next),
+            "next_steps": list(self.next),
         }
 
 

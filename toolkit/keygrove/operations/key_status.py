@@ -90,7 +90,7 @@ class RetiringStatus:
     generation: int
     step: Step | Literal["retiring"]
     dependents: int
-    next_step: str
+    next: str
 
 
 @dataclass(frozen=True)
@@ -262,7 +262,7 @@ def _retiring(line: Line, dependents: Dependents, now: datetime) -> Iterator[Ret
             generation=generation,
             step=record.step if record and record.step != "restored" else "retiring",
             dependents=count,
-            next_step=next_step(line, generation, count, record, now),
+            next=next_step(line, generation, count, record, now),
         )
 
 
