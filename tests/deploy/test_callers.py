@@ -11,7 +11,7 @@ from keygrove.aws import Cloud
 from keygrove.deploy.engine import Outsiders
 from keygrove.deploy.hazards import HazardError
 from keygrove.operations import deployment
-from keygrove.sandbox import engine_real
+from keygrove.sandbox.stand_in import engine_real
 from support.deployed import deployed, undeployed
 from support.hierarchies import hierarchy_text
 from support.plain_pulumi import plain_stack, plain_up

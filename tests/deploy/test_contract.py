@@ -10,8 +10,8 @@ import pytest
 
 from keygrove.deploy.records import REBUILT, from_row, to_row
 from keygrove.envelope.store import Row
-from keygrove.sandbox import engine_mock
-from keygrove.sandbox.provider import HANDLERS
+from keygrove.sandbox.stand_in import engine_mock
+from keygrove.sandbox.stand_in.provider import HANDLERS
 from support.deployed import undeployed
 
 FROZEN = Path(__file__).parent / "frozen"

@@ -5,7 +5,7 @@ import pytest
 import keygrove
 from keygrove import Keyring, SubjectForgottenError
 from keygrove.envelope.rows import SubjectKey
-from keygrove.operations.sync import sync
+from keygrove.operations.keys.sync import sync
 
 
 def subject_rows(live, tenant="globex", region=None):

@@ -3,9 +3,9 @@ import copy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keygrove.policy import solver
 from keygrove.policy.lint import lint_policy
 from keygrove.policy.rules.rule import Rule
+from keygrove.policy.solving import solver
 from keygrove.policy.unknown import unknown
 from support.key_policies import APP, OWNER, PARTNER, TENANT, USE, allow, deny, policy, rules
 

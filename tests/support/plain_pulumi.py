@@ -13,7 +13,7 @@ from unittest import mock
 from pulumi import automation
 
 from keygrove.sandbox.engine import PASSPHRASE
-from keygrove.sandbox.engine_real import serve_provider
+from keygrove.sandbox.stand_in.engine_real import serve_provider
 from support.cli import REPOSITORY
 
 

@@ -3,7 +3,7 @@
 import os
 
 from keygrove import Keyring
-from keygrove.operations.holdings import read_holdings
+from keygrove.operations.keys.holdings import read_holdings
 from support.hierarchies import CUSTOMER_KEY, PARTNER, hierarchy_text
 
 OTHER_CUSTOMER_KEY = CUSTOMER_KEY.replace("1234abcd", "5678abcd")

@@ -45,7 +45,7 @@ _MODULES = (
     "envelope.store",
     "envelope.routes",
     "envelope.keyring",
-    "operations.rewrap",
+    "operations.rewrapping.rewrap",
     "envelope.metrics",
 )
 
@@ -70,8 +70,8 @@ if TYPE_CHECKING:
     from keygrove.envelope.metrics import Metrics
     from keygrove.envelope.routes import AssumeRole
     from keygrove.envelope.store import ConflictError
-    from keygrove.operations.rewrap import RewrapReport, rewrap
-    from keygrove.operations.rewrap_sources import StoredEnvelope
+    from keygrove.operations.rewrapping.rewrap import RewrapReport, rewrap
+    from keygrove.operations.rewrapping.sources import StoredEnvelope
 else:
 
     def __getattr__(name):

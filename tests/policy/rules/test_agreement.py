@@ -10,7 +10,7 @@ from keygrove.policy.evaluate import Access
 from keygrove.policy.lint import lint_policy
 from keygrove.policy.model import Condition
 from keygrove.policy.parse import parse_policy
-from keygrove.policy.solver import Requests, Undecided, find_request
+from keygrove.policy.solving.solver import Requests, Undecided, find_request
 from support.key_policies import only
 from support.random_policies import ACTIONS, HOME, KEY, KEYS, random_request, random_statement
 

@@ -10,8 +10,8 @@ from functools import partial
 from typing import Final
 
 from keygrove import context
-from keygrove.blueprint.claims import calls
 from keygrove.blueprint.model import Blueprint, IamPolicy, Key, Operators
+from keygrove.blueprint.proving.claims import calls
 from keygrove.policy import catalog
 from keygrove.policy.actions import BINDS_CONTEXT
 from keygrove.policy.evaluate import covers

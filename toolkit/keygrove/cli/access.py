@@ -15,8 +15,8 @@ from keygrove.errors import InputError
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
-    from keygrove.blueprint.caveats import Escalation
-    from keygrove.blueprint.proof import Proof
+    from keygrove.blueprint.proving.caveats import Escalation
+    from keygrove.blueprint.proving.proof import Proof
     from keygrove.policy.difference import Change
 
 OnlyEnv = Annotated[str | None, typer.Option("--env", "-e", help="Only this environment.")]
@@ -67,9 +67,9 @@ def can(
         caller, subject = asking.principal_in(principal, resource), str(policy)
         access = Access(document, iam_allows=iam_allows)
     else:
-        from keygrove.blueprint import choice
-        from keygrove.blueprint.access import Estate
         from keygrove.blueprint.build import load_blueprint
+        from keygrove.blueprint.proving import choice
+        from keygrove.blueprint.proving.access import Estate
 
         if account is not None:
             raise InputError("--account goes with --policy.", advice="The hierarchy names its own accounts.")
@@ -100,8 +100,8 @@ def can(
 def prove(file: File = HIERARCHY, env: OnlyEnv = None, output: Output = Format.text) -> None:
     """Prove that the policies keep tenants apart, or show a request that they wrongly allow or deny."""
     from keygrove.blueprint.build import load_blueprints
-    from keygrove.blueprint.claims import CLAIMS
-    from keygrove.blueprint.proof import prove_blueprint
+    from keygrove.blueprint.proving.claims import CLAIMS
+    from keygrove.blueprint.proving.proof import prove_blueprint
 
     proofs = [prove_blueprint(blueprint) for blueprint in load_blueprints(file, env)]
     proved = all(proof.proved for proof in proofs)
@@ -117,7 +117,7 @@ def prove(file: File = HIERARCHY, env: OnlyEnv = None, output: Output = Format.t
 
 
 def _proof_as_json(proof: Proof) -> dict[str, Any]:
-    from keygrove.blueprint.claims import CLAIMS
+    from keygrove.blueprint.proving.claims import CLAIMS
 
     claims = [{"id": claim, "text": text, "verdict": proof.verdict(claim)} for claim, text in CLAIMS.items()]
     return {**asdict(proof), "verdict": proof.verdict(), "claims": claims}
@@ -156,11 +156,11 @@ def who_can(
     output: Output = Format.text,
 ) -> None:
     """List everyone who can reach one tenant's data, or could give themselves the means."""
-    from keygrove.blueprint import readers
-    from keygrove.blueprint.access import Estate
     from keygrove.blueprint.build import load_blueprint
-    from keygrove.blueprint.caveats import assumptions, escalations
-    from keygrove.policy.solver import Undecided
+    from keygrove.blueprint.proving import readers
+    from keygrove.blueprint.proving.access import Estate
+    from keygrove.blueprint.proving.caveats import assumptions, escalations
+    from keygrove.policy.solving.solver import Undecided
 
     if (name is None) == (tenant is None):
         raise InputError("Name one tenant.", advice="For example: keygrove who-can globex -e prod")
@@ -223,7 +223,7 @@ def diff(
         found = key_policy_changes(before, after, asking.key_arn_for(after, account))
         entries = [(str(policy), str(change), change, {"subjects": [str(policy)]}) for change in found]
     else:
-        from keygrove.blueprint.changes import hierarchy_changes
+        from keygrove.blueprint.proving.changes import hierarchy_changes
 
         entries = [
             (name, str(e), e.change, {"environment": name, "subjects": e.subjects, "likewise": e.likewise})

@@ -99,7 +99,8 @@ def _all_keys(
 
 
 def _rules() -> list[Rule]:
-    from keygrove.blueprint import claims, rules
+    from keygrove.blueprint import rules
+    from keygrove.blueprint.proving import claims
     from keygrove.operations.audit.rules import RULES
     from keygrove.policy import lint, waivers
     from keygrove.policy.rules.rule import Rule

@@ -14,8 +14,8 @@ from keygrove.errors import InputError
 
 if TYPE_CHECKING:
     from keygrove.blueprint.model import Blueprint, Cell, Tier
+    from keygrove.operations.keys.retirements import RetirementStep, RetiringTier
     from keygrove.operations.outcome import Outcome
-    from keygrove.operations.retirements import RetirementStep, RetiringTier
     from keygrove.operations.workspace import Workspace
 
 
@@ -54,7 +54,7 @@ def keys_sync(
     Exit 1 if a tenant was refused or failed. All the others are synced even so.
     """
     from keygrove.cli.connect import open_workspace
-    from keygrove.operations.sync import apply_sync, plan_sync
+    from keygrove.operations.keys.sync import apply_sync, plan_sync
 
     with open_workspace(file, env, sandbox) as workspace:
         plan = plan_sync(workspace, tenant or None, _cells(workspace.blueprint, cell))
@@ -74,7 +74,7 @@ def keys_status(
     """Show how old each key is, which are due, and what still depends on what."""
     from keygrove.cli.connect import open_workspace
     from keygrove.cli.keys_report import say_status
-    from keygrove.operations.key_status import key_status
+    from keygrove.operations.keys.key_status import key_status
 
     with open_workspace(file, env, sandbox) as workspace:
         status = key_status(workspace, tenant or None)
@@ -109,9 +109,9 @@ def keys_rotate(
     generation in the hierarchy file.
     """
     from keygrove.cli.connect import open_workspace
+    from keygrove.operations.keys.rotate import Selection, plan_versions
+    from keygrove.operations.keys.rotate_kms import KmsPlan, plan_kms_rotation, rotate_kms
     from keygrove.operations.outcome import Outcome
-    from keygrove.operations.rotate import Selection, plan_versions
-    from keygrove.operations.rotate_kms import KmsPlan, plan_kms_rotation, rotate_kms
 
     if layer in (Layer.collection, Layer.tenant) and not (tenant or collection or due or every):
         raise InputError("Say which keys to rotate: --tenant, --collection, --due or --all.")
@@ -210,7 +210,7 @@ def keys_backup(
 ) -> None:
     """Write the key store's rows to a file. The keys in it stay wrapped."""
     from keygrove.cli.connect import open_workspace
-    from keygrove.operations.backup import back_up
+    from keygrove.operations.keys.backup import back_up
 
     with open_workspace(file, env, sandbox) as workspace:
         cells = _cells(workspace.blueprint, cell)
@@ -241,8 +241,8 @@ def keys_restore(
 ) -> None:
     """Put back the rows that the key store has lost. Newer rows and tombstones are kept."""
     from keygrove.cli.connect import open_workspace
-    from keygrove.operations.backup_file import read_backup
-    from keygrove.operations.restore import apply_restore, plan_restore
+    from keygrove.operations.keys.backup_file import read_backup
+    from keygrove.operations.keys.restore import apply_restore, plan_restore
 
     if no_backup == (source is not None):
         raise InputError("Give the backup file; or, if there is none, --no-backup.")
@@ -267,7 +267,7 @@ def keys_restore(
 def _version_step(
     workspace: Workspace, action: str, tenant: str, collection: str, version: str
 ) -> RetirementStep:
-    from keygrove.operations.retire_version import Version
+    from keygrove.operations.keys.retire_version import Version
 
     steps = {"retire": Version.mark, "undo": Version.unmark, "erase": Version.erase}
     if action not in steps:
@@ -283,8 +283,8 @@ def _generation_step(
     cell: str | None,
     number: int | None,
 ) -> RetirementStep:
-    from keygrove.operations.generations import Line
-    from keygrove.operations.retire import Generation
+    from keygrove.operations.keys.generations import Line
+    from keygrove.operations.keys.retire import Generation
 
     steps = {
         "retire": Generation.disable,

@@ -9,7 +9,7 @@ from typing import Any
 
 from keygrove.cli.console import progress, say, say_json, say_table
 from keygrove.cli.options import Format
-from keygrove.operations.key_status import CollectionStatus, KeyStatus
+from keygrove.operations.keys.key_status import CollectionStatus, KeyStatus
 
 
 def say_status(status: KeyStatus, environment: str, output: Format) -> None:

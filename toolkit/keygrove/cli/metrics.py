@@ -12,7 +12,7 @@ from keygrove.cli.options import HIERARCHY, Env, File, Sandbox
 from keygrove.errors import InputError
 
 if TYPE_CHECKING:
-    from keygrove.operations.gauges import Gauges
+    from keygrove.operations.reporting.gauges import Gauges
 
 
 def metrics(
@@ -40,7 +40,7 @@ def metrics(
 
     from keygrove.cli.connect import open_workspace
     from keygrove.files import write_text
-    from keygrove.operations.gauges import ALERT_RULES, Gauges
+    from keygrove.operations.reporting.gauges import ALERT_RULES, Gauges
 
     if alert_rules:
         say(ALERT_RULES.read_text(encoding="utf-8").rstrip())

@@ -16,7 +16,7 @@ from keygrove.cli.tenant_report import consent, report, say_tenant
 if TYPE_CHECKING:
     from keygrove.blueprint.model import Blueprint
     from keygrove.hierarchy.edit import Draft
-    from keygrove.operations.holdings import Holdings
+    from keygrove.operations.keys.holdings import Holdings
 
 _SHOWN_LINES = 60
 

@@ -12,8 +12,8 @@ from keygrove.cli.options import HIERARCHY, Env, File, Format, Output, Sandbox
 
 if TYPE_CHECKING:
     from keygrove.hierarchy.load import Hierarchy
-    from keygrove.operations.cost import Bill, Estimate
-    from keygrove.operations.cost_assumptions import Assumptions
+    from keygrove.operations.reporting.cost import Bill, Estimate
+    from keygrove.operations.reporting.cost_assumptions import Assumptions
 
 AssumptionsFile = Annotated[
     Path | None, typer.Option("--assumptions", help="A YAML or JSON file of prices and traffic.")
@@ -38,7 +38,7 @@ def cost(
     """Estimate the monthly bill by environment and tenant, and the headroom in AWS's quotas. Needs no AWS."""
     from keygrove.blueprint.build import build_blueprints
     from keygrove.hierarchy.load import load_hierarchy
-    from keygrove.operations.cost import estimate, stated
+    from keygrove.operations.reporting.cost import estimate, stated
 
     hierarchy = load_hierarchy(file)
     assumptions = _assumptions(hierarchy, assumptions_file, operations, processes)
@@ -95,7 +95,7 @@ def report(
     from keygrove.errors import InputError
     from keygrove.files import write_text
     from keygrove.hierarchy.load import load_hierarchy
-    from keygrove.operations.report import make_report, read_live
+    from keygrove.operations.reporting.report import make_report, read_live
     from keygrove.policy.formats import summary
 
     if out and out.suffix.lower() not in (".html", ".htm"):
@@ -124,8 +124,8 @@ def report(
 def _assumptions(
     hierarchy: Hierarchy, path: Path | None, operations: int | None, processes: int | None
 ) -> Assumptions:
-    from keygrove.operations.cost import check_names
-    from keygrove.operations.cost_assumptions import Assumptions, read_assumptions
+    from keygrove.operations.reporting.cost import check_names
+    from keygrove.operations.reporting.cost_assumptions import Assumptions, read_assumptions
 
     assumptions = read_assumptions(path) if path else Assumptions()
     check_names(hierarchy, assumptions)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from concurrent.futures import Executor
 
     from keygrove.envelope.metrics import Metrics
-    from keygrove.operations.rewrap import RewrapReport
+    from keygrove.operations.rewrapping.rewrap import RewrapReport
 
 _SECONDS_BETWEEN_REPORTS = 2.0
 _PROGRESS_METRIC = "dek_rotation_progress_pct"
@@ -76,7 +76,7 @@ def rewrap(
     from keygrove.cli.connect import open_workspace
     from keygrove.envelope.keyring import Keyring
     from keygrove.envelope.metrics import Metrics
-    from keygrove.operations.rewrap import rewrap as run
+    from keygrove.operations.rewrapping.rewrap import rewrap as run
 
     if sandbox and source and source.startswith("s3://"):
         raise InputError("The sandbox has no S3.", advice="Try it on a folder.")

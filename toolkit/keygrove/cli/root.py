@@ -15,7 +15,7 @@ from keygrove.cli.options import HIERARCHY, CellName, Env, File, Format, Output,
 
 if TYPE_CHECKING:
     from keygrove.blueprint.model import Blueprint, Cell
-    from keygrove.operations.ceremony_status import RootStatus
+    from keygrove.operations.root.ceremony_status import RootStatus
 
 _SECRET_LIMIT = 4096
 
@@ -32,7 +32,7 @@ def root_status(
     Exit 1 if something is broken. A ceremony that is under way is not.
     """
     from keygrove.cli.connect import open_workspace
-    from keygrove.operations import ceremony_status
+    from keygrove.operations.root import ceremony_status
 
     with open_workspace(file, env, sandbox) as workspace:
         blueprint = workspace.blueprint
@@ -76,7 +76,7 @@ def root_bootstrap(
     """Take the CloudHSM ceremony as far as an API can, or reconnect the key store, and say what is next."""
     from keygrove.cli.connect import open_workspace
     from keygrove.errors import InputError
-    from keygrove.operations.ceremony import Inputs, bootstrap
+    from keygrove.operations.root.ceremony import Inputs, bootstrap
 
     def passphrase() -> str:
         found = _secret(passphrase_file, "KEYGROVE_CA_PASSPHRASE", [], f"Passphrase of {ca_key}: ")
@@ -128,9 +128,9 @@ def keys_import(
 ) -> None:
     """Fill the keys that await material, restore deleted or expired material, and follow a new root."""
     from keygrove.cli.connect import open_workspace
-    from keygrove.operations.material import import_material, unblocks_deploy
-    from keygrove.operations.material_input import parse_expiry, read_material
-    from keygrove.operations.material_plan import Request, plan_imports
+    from keygrove.operations.root.material import import_material, unblocks_deploy
+    from keygrove.operations.root.material_input import parse_expiry, read_material
+    from keygrove.operations.root.material_plan import Request, plan_imports
 
     given = read_material(material) if material else None
     with open_workspace(file, env, sandbox) as workspace:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from keygrove.blueprint.lint import lint_blueprint
 from keygrove.blueprint.model import Blueprint
-from keygrove.blueprint.proof import prove_blueprint
+from keygrove.blueprint.proving.proof import prove_blueprint
 from keygrove.errors import RefusedError
 
 _SHOWN = 10

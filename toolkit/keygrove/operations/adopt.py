@@ -15,15 +15,15 @@ from botocore.exceptions import ClientError
 
 from keygrove import names
 from keygrove.aws import error_code
-from keygrove.blueprint.access import Estate
 from keygrove.blueprint.model import Blueprint, Cell, Key
+from keygrove.blueprint.proving.access import Estate
 from keygrove.deploy.vetting import vet
 from keygrove.errors import InputError, RefusedError
 from keygrove.hierarchy.edit import Change, Draft, Edit, tenant_location
 from keygrove.hierarchy.model import KeySpec
 from keygrove.operations import editing
 from keygrove.operations.adopt_candidate import Candidate, examine
-from keygrove.operations.holdings import Holdings, NoKeyStoreError, read_holdings
+from keygrove.operations.keys.holdings import Holdings, NoKeyStoreError, read_holdings
 from keygrove.operations.tenants.fields import declared
 from keygrove.operations.tenants.move import plan_move
 from keygrove.operations.tenants.onboarding import require_id, require_unused

@@ -19,7 +19,7 @@ from keygrove.deploy.review import reminders, review
 from keygrove.deploy.strays import Strays, find_strays
 from keygrove.deploy.vetting import vet
 from keygrove.errors import KeygroveError
-from keygrove.operations.sync import SyncReport, sync
+from keygrove.operations.keys.sync import SyncReport, sync
 from keygrove.operations.workspace import Workspace
 
 #: Shown what is about to change. Raises to stop it.

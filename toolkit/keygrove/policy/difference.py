@@ -11,7 +11,7 @@ from keygrove.policy.catalog import key_actions, spelled
 from keygrove.policy.evaluate import RESOURCE, Access, terms_of
 from keygrove.policy.model import Condition, Grant, Policy, Request, Statement
 from keygrove.policy.principals import find_caller, named_callers
-from keygrove.policy.solver import Requests, Undecided, find_request, find_values
+from keygrove.policy.solving.solver import Requests, Undecided, find_request, find_values
 from keygrove.policy.words import listed
 
 Direction = Literal["added", "removed", "unknown"]

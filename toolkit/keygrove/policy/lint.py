@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Final
 
-from keygrove.policy.doubt import Undecided
 from keygrove.policy.jsontext import Pointer
 from keygrove.policy.model import Finding, Policy
 from keygrove.policy.parse import read_policy
@@ -20,6 +19,7 @@ from keygrove.policy.rules.document import (
 )
 from keygrove.policy.rules.rule import Hit, Rule
 from keygrove.policy.rules.target import Target
+from keygrove.policy.solving.doubt import Undecided
 from keygrove.policy.unknown import OWN_ACCOUNT, is_unknown, readable, unknowns_in
 from keygrove.policy.words import listed
 

@@ -18,7 +18,7 @@ from keygrove.envelope.errors import AccessDeniedError, WrongTenantError
 from keygrove.envelope.keyring import Keyring
 from keygrove.errors import KeygroveError
 from keygrove.operations import deployment
-from keygrove.operations.rotate import Selection, plan_versions
+from keygrove.operations.keys.rotate import Selection, plan_versions
 from keygrove.operations.workspace import Workspace
 from keygrove.resources import shipped
 from keygrove.sandbox.engine import sandbox_workspace

@@ -58,10 +58,10 @@ def _choose(sandbox: Sandbox) -> Engine:
             advice=f"Put it back, or {afresh}.",
         )
     if (began or asked or ("pulumi" if shutil.which("pulumi") else "mock")) == "mock":
-        from keygrove.sandbox.engine_mock import MockEngine
+        from keygrove.sandbox.stand_in.engine_mock import MockEngine
 
         return MockEngine(sandbox.directory / "mock", sandbox.cloud, PASSPHRASE)
 
-    from keygrove.sandbox.engine_real import RealEngine
+    from keygrove.sandbox.stand_in.engine_real import RealEngine
 
     return RealEngine(sandbox.directory / "pulumi", sandbox.cloud, PASSPHRASE)

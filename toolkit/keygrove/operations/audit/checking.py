@@ -14,7 +14,7 @@ from keygrove.deploy.records import Deployed
 from keygrove.envelope.rows import stricter
 from keygrove.operations.audit.live import Live
 from keygrove.operations.audit.rules import UNREADABLE
-from keygrove.operations.holdings import Held, Holdings
+from keygrove.operations.keys.holdings import Held, Holdings
 from keygrove.operations.outcome import TROUBLE, Notice, in_parallel
 from keygrove.operations.workspace import Workspace
 from keygrove.policy.model import Finding, Severity

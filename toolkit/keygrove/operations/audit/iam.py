@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from keygrove.blueprint.model import Document, IamPolicy, Role
-from keygrove.blueprint.trust_claims import ASSUME, TAG_SESSION
+from keygrove.blueprint.proving.trust_claims import ASSUME, TAG_SESSION
 from keygrove.context import TENANT_TAG
 from keygrove.operations.audit import rules
 from keygrove.operations.audit.checking import Inspection, Job, Place, listing
@@ -18,7 +18,7 @@ from keygrove.policy.difference import identity_policy_changes
 from keygrove.policy.evaluate import Access
 from keygrove.policy.model import Finding, Request
 from keygrove.policy.parse import parse_policy
-from keygrove.policy.solver import Requests, find_request
+from keygrove.policy.solving.solver import Requests, find_request
 
 
 def iam_jobs(inspection: Inspection) -> Iterator[Job]:

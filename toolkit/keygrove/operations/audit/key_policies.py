@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import partial
 
-from keygrove.blueprint.claims import other_than
 from keygrove.blueprint.model import Document, Key
+from keygrove.blueprint.proving.claims import other_than
 from keygrove.deploy.records import key_name
 from keygrove.operations.audit import rules
 from keygrove.operations.audit.checking import Inspection, Place
@@ -17,7 +17,7 @@ from keygrove.policy.evaluate import Access
 from keygrove.policy.model import Finding
 from keygrove.policy.parse import parse_policy
 from keygrove.policy.rules.names import is_orphan
-from keygrove.policy.solver import Requests, find_request
+from keygrove.policy.solving.solver import Requests, find_request
 from keygrove.policy.words import listed
 
 WITHOUT_MFA = other_than("aws:MultiFactorAuthPresent", "true")

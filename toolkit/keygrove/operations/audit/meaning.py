@@ -12,7 +12,7 @@ from keygrove.policy.evaluate import Access
 from keygrove.policy.jsontext import parse_json
 from keygrove.policy.model import Policy
 from keygrove.policy.parse import parse_policy
-from keygrove.policy.solver import Requests
+from keygrove.policy.solving.solver import Requests
 
 Compare = Callable[[Policy, Policy], Iterable[Change]]
 

@@ -9,7 +9,7 @@ from itertools import chain
 
 from keygrove.blueprint.lint import blueprint_findings
 from keygrove.blueprint.model import Blueprint
-from keygrove.blueprint.proof import prove_blueprint
+from keygrove.blueprint.proving.proof import prove_blueprint
 from keygrove.operations.audit.checking import Inspection, Place, all_checked, checked, listing
 from keygrove.operations.audit.iam import iam_jobs
 from keygrove.operations.audit.keys import key_jobs

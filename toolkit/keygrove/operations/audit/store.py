@@ -7,16 +7,16 @@ from collections.abc import Iterator
 from functools import partial
 
 from keygrove.blueprint.model import Document, Table, Tenant
-from keygrove.blueprint.store_claims import CHANGE, READ, WRITE
+from keygrove.blueprint.proving.store_claims import CHANGE, READ, WRITE
 from keygrove.names import partition_key
 from keygrove.operations.audit import rules
 from keygrove.operations.audit.checking import LONG_OVERDUE, Inspection, Job, Place
 from keygrove.operations.audit.meaning import by_caller, document_of, in_words, is_respelled
-from keygrove.operations.holdings import NoKeyStoreError, read_holdings
-from keygrove.operations.key_status import collection_statuses
-from keygrove.operations.material_rows import stored_material
-from keygrove.operations.mirrors import lagging
-from keygrove.operations.sync_rules import CellKeys
+from keygrove.operations.keys.holdings import NoKeyStoreError, read_holdings
+from keygrove.operations.keys.key_status import collection_statuses
+from keygrove.operations.keys.mirrors import lagging
+from keygrove.operations.keys.sync_rules import CellKeys
+from keygrove.operations.root.material_rows import stored_material
 from keygrove.policy.canonical import one_or_many
 from keygrove.policy.model import Finding
 from keygrove.policy.words import counted, listed

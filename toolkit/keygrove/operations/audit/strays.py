@@ -13,7 +13,7 @@ from keygrove.deploy.records import KeyRecord, key_name
 from keygrove.operations.audit import rules
 from keygrove.operations.audit.checking import Inspection, Job, Place, all_checked, listing
 from keygrove.operations.audit.keys import describe, retirement_of, tags_of
-from keygrove.operations.key_status import DELETED
+from keygrove.operations.keys.key_status import DELETED
 from keygrove.operations.tenants.own_keys import DELETING
 from keygrove.policy.model import Finding
 

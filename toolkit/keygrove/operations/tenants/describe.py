@@ -9,7 +9,7 @@ from typing import Any
 
 from keygrove.blueprint.model import Blueprint, Cell, Tenant, TenantKey
 from keygrove.envelope.rows import stricter
-from keygrove.operations.holdings import Holdings, NoKeyStoreError, read_holdings
+from keygrove.operations.keys.holdings import Holdings, NoKeyStoreError, read_holdings
 from keygrove.operations.workspace import Workspace
 
 

@@ -17,9 +17,9 @@ from keygrove.errors import InputError, RefusedError
 from keygrove.hierarchy.edit import Draft, tenant_location
 from keygrove.hierarchy.model import KeySpec, TenantSpec
 from keygrove.operations import deployment
-from keygrove.operations.holdings import read_holdings
+from keygrove.operations.keys.holdings import read_holdings
+from keygrove.operations.keys.sync import sync
 from keygrove.operations.outcome import Notice, Outcome
-from keygrove.operations.sync import sync
 from keygrove.operations.tenants import probes
 from keygrove.operations.tenants.causes import Cause
 from keygrove.operations.tenants.customer_keys import diagnose, issued_on

@@ -17,9 +17,9 @@ from keygrove.hierarchy.edit import Draft, Edit, tenant_location
 from keygrove.hierarchy.layout import as_data, spell
 from keygrove.hierarchy.model import EnvironmentSpec, TenantSpec
 from keygrove.operations import deployment, editing
-from keygrove.operations.holdings import NoKeyStoreError, read_holdings
+from keygrove.operations.keys.holdings import NoKeyStoreError, read_holdings
+from keygrove.operations.keys.sync import sync
 from keygrove.operations.outcome import Change, Notice, Outcome, in_parallel
-from keygrove.operations.sync import sync
 from keygrove.operations.tenants import probes
 from keygrove.operations.tenants.fields import Fields
 from keygrove.operations.tenants.verify import Verification, verify

@@ -18,8 +18,8 @@ from keygrove import files, names
 from keygrove.envelope.rows import STATE_ROW
 from keygrove.envelope.store import Row
 from keygrove.errors import InputError, KeygroveError, RefusedError
-from keygrove.operations.holdings import Held, read_holdings
-from keygrove.operations.mirrors import writers_store
+from keygrove.operations.keys.holdings import Held, read_holdings
+from keygrove.operations.keys.mirrors import writers_store
 from keygrove.operations.outcome import Change, Notice, Outcome, in_parallel
 from keygrove.operations.tenants.denial import Denial
 from keygrove.operations.tenants.own_keys import DELETING, LiveKey, OwnKey, describe, own_keys

@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 from typing import Any, Final
 
 from keygrove.blueprint.model import Blueprint, Tenant
-from keygrove.operations.holdings import Held
-from keygrove.operations.retirements import BACKUP_WINDOW
+from keygrove.operations.keys.holdings import Held
+from keygrove.operations.keys.retirements import BACKUP_WINDOW
 from keygrove.operations.tenants.own_keys import OwnKey
 
 RECORD_FORMAT: Final = 1

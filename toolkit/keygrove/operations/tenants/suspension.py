@@ -18,9 +18,9 @@ from keygrove.blueprint.model import Tenant
 from keygrove.deploy.records import Deployed
 from keygrove.envelope.rows import stricter
 from keygrove.errors import InputError, RefusedError
-from keygrove.operations import material
-from keygrove.operations.holdings import Holdings, read_holdings
+from keygrove.operations.keys.holdings import Holdings, read_holdings
 from keygrove.operations.outcome import TROUBLE, Change, Notice, Outcome
+from keygrove.operations.root import material
 from keygrove.operations.tenants.denial import INLINE_LIMIT, Denial
 from keygrove.operations.tenants.own_keys import DELETING, OwnKey, describe, own_keys
 from keygrove.operations.tenants.standing import Ledger, Standing, Steps, entries, joined

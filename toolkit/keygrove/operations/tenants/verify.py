@@ -16,8 +16,8 @@ from keygrove.envelope.keyring import Keyring
 from keygrove.envelope.rows import TenantState, stricter
 from keygrove.envelope.store import KeyStore
 from keygrove.errors import KeygroveError
-from keygrove.operations.holdings import Held, NoKeyStoreError, read_holdings
-from keygrove.operations.sync_rules import CellKeys, WrappingKey
+from keygrove.operations.keys.holdings import Held, NoKeyStoreError, read_holdings
+from keygrove.operations.keys.sync_rules import CellKeys, WrappingKey
 from keygrove.operations.tenants import probes
 from keygrove.operations.tenants.causes import Cause
 from keygrove.operations.tenants.customer_keys import diagnose, key_causes

@@ -99,7 +99,7 @@ def _is_satisfiable(where: Conjunction, unless: tuple[Conjunction, ...]) -> bool
     ):
         return True
     # Most policies never get here, and so never pay for importing the solver.
-    from keygrove.policy.solver import find_values
+    from keygrove.policy.solving.solver import find_values
 
     return find_values(where, unless) is not None
 

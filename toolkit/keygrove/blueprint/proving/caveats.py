@@ -1,0 +1,90 @@
+"""What a proof leaves open: who could give themselves access, and what it takes on trust."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+from keygrove import context
+from keygrove.blueprint.model import Tenant
+from keygrove.blueprint.proving.access import Estate, customer_keys
+from keygrove.policy.words import listed
+
+_REWRITES_IAM = (
+    "can rewrite the IAM policies of roles that it may assume, and so, without a permissions boundary, "
+    "become an administrator of the account"
+)
+
+
+@dataclass(frozen=True)
+class Escalation:
+    """`principal` is no reader, but could become one. `{tenant}` in it stands for each tenant's id."""
+
+    principal: str
+    how: str
+
+
+def escalations(estate: Estate, tenants: Collection[Tenant]) -> list[Escalation]:
+    blueprint = estate.blueprint
+    ways: dict[str, dict[str, None]] = defaultdict(dict)
+    wanted = {tenant.cell for tenant in tenants}
+    for cell in (cell for cell in blueprint.cells if cell.name in wanted or not wanted):
+        roles = cell.operators
+        for arn in (roles.deployer, *roles.administrators):
+            ways[arn]["can change a key's policy"] = None
+        ways[roles.deployer][_REWRITES_IAM] = None
+        for application in roles.applications:
+            name = application.arn.rpartition("/")[2]
+            for trusted in application.trust or ():
+                reach = " and tag the session for any tenant" if application.shared else ""
+                ways[_in_words(trusted)][f"may assume {name}{reach}"] = None
+            if application.trust is None:
+                tagging = "tag a session of" if application.shared else "assume or tag"
+                ways[f"whoever may {tagging} {name}"]["its trust policy is not ours"] = None
+        keys = (key for tenant in tenants if tenant.cell == cell.name for key in tenant.keys)
+        imports = [roles.provisioner] if any(key.material in ("root", "imported") for key in keys) else []
+        for arn in imports:
+            ways[arn]["handles imported key material, and can import material of its own"] = None
+        for arn in (roles.deployer, *roles.administrators, roles.rotator, *imports):
+            role = blueprint.roles.get(arn)
+            for trusted in role.trusted if role else ():
+                ways[_in_words(trusted)][f"may assume {arn.rpartition('/')[2]}"] = None
+        ways[f"IAM administrators of account {cell.account}"][
+            "can change or re-create any of these roles"
+        ] = None
+    return [Escalation(principal, "; ".join(hows)) for principal, hows in ways.items()]
+
+
+def _in_words(trusted: str) -> str:
+    return (
+        f"anyone in account {trusted.split(':')[4]} whom IAM allows" if trusted.endswith(":root") else trusted
+    )
+
+
+def assumptions(estate: Estate, tenants: Collection[Tenant]) -> Iterator[str]:
+    yield (
+        "AWS holds these policies and grants, and every application role has our IAM policy attached. "
+        "`keygrove audit` checks that."
+    )
+    if customers := [tenant.id for tenant in tenants if customer_keys(tenant)]:
+        yield (
+            f"We cannot read the key policy of {listed(customers)}. It is taken to give our account only the "
+            "statements and grants in the tenant's kit. Whoever else the customer lets use the key can open "
+            "that tenant's collection keys, given their rows."
+        )
+    applications = (app for cell in estate.blueprint.cells for app in cell.operators.applications)
+    if existing := {app.arn.rpartition("/")[2] for app in applications if not app.shared and not app.trust}:
+        yield (
+            f"Each existing role {listed(sorted(existing))} carries its own tenant's "
+            f"{context.TENANT_TAG} tag, and accepts no session tags."
+        )
+    if legacy := [tenant.id for tenant in tenants if any(key.legacy_decrypt for key in tenant.keys)]:
+        yield (
+            f"With legacy_decrypt, the applications of {listed(legacy)} open anything on the adopted key "
+            "but a collection key, whatever its context. That key is taken to hold no other tenant's data."
+        )
+    yield (
+        "No request has two context names that differ only by case. AWS does not say which one a condition "
+        "then tests; such a context opens nothing that keygrove wrapped."
+    )

@@ -1,0 +1,1 @@
+"""The key store and rotation: sync, status, rotate, retire, backup and restore."""

@@ -1,0 +1,122 @@
+"""The things that have generations (a tenant's key, a cell's pool key, its root), and what rests on each."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+from keygrove.blueprint.model import Blueprint, Cell, Key, Tenant, TenantKey
+from keygrove.errors import InputError
+from keygrove.hierarchy.document import Location
+from keygrove.hierarchy.edit import tenant_location
+from keygrove.operations.keys.holdings import Holdings
+from keygrove.operations.keys.retirements import RetiringTier
+from keygrove.operations.keys.sync_rules import CellKeys
+from keygrove.operations.root.material_rows import stored_material
+
+
+@dataclass(frozen=True)
+class Line:
+    """One succession of keys."""
+
+    environment: str
+    cell: Cell
+    tier: RetiringTier
+    tenant: Tenant | None = None
+
+    @classmethod
+    def of(cls, blueprint: Blueprint, tier: RetiringTier, tenant: str | None, cell: str | None) -> Line:
+        if tier != "tenant":
+            if tenant:
+                raise InputError(f"The {tier} key belongs to no tenant.", advice="Leave out --tenant.")
+            line = cls(blueprint.environment, blueprint.cell(cell), tier)
+            if not line.all_keys:
+                raise InputError(f"{line.cell.stack} has no root key.")
+            return line
+        if tenant is None:
+            raise InputError("Say whose key, with --tenant; or choose --layer pool or --layer root.")
+        declared = blueprint.tenant(tenant)
+        if cell not in (None, declared.cell):
+            raise InputError(f"Tenant {tenant} is not in cell {cell}.", advice="Leave out --cell.")
+        return cls(blueprint.environment, blueprint.cell(declared.cell), tier, declared)
+
+    def __str__(self) -> str:
+        return f"{self.tenant.id}'s key" if self.tenant else f"the {self.tier} key of {self.cell.stack}"
+
+    @property
+    def owner(self) -> str | None:
+        return self.tenant.id if self.tenant else None
+
+    @property
+    def flags(self) -> str:
+        """How a command names it."""
+        cell = f" --cell {self.cell.name}" if self.cell.name else ""
+        which = f"--tenant {self.tenant.id}" if self.tenant else f"--layer {self.tier}{cell}"
+        return f"-e {self.environment} {which}"
+
+    @property
+    def location(self) -> Location:
+        """Where the hierarchy file declares it."""
+        if self.tenant:
+            return tenant_location(self.environment, self.tenant.id)
+        cell = ("cells", self.cell.name) if self.cell.name else ()
+        return ("environments", self.environment, *cell, self.tier)
+
+    @property
+    def all_keys(self) -> list[Key]:
+        """Ours, of every generation, replicas and S3 collection keys included."""
+        if self.tenant:
+            return list(self.tenant.keys)
+        return [key for key in self.cell.shared_keys if key.tier == self.tier]
+
+    @property
+    def generation(self) -> int:
+        return self.tenant.key.generation if self.tenant else max(key.generation for key in self.all_keys)
+
+    @property
+    def retiring(self) -> list[int]:
+        earlier = self.tenant.retiring if self.tenant else [key for key in self.all_keys if key.retiring]
+        return [key.generation for key in earlier]
+
+    def keys(self, generation: int) -> list[Key]:
+        """Each primary before its replicas. A pooled or customer generation has none."""
+        return [key for key in self.all_keys if key.generation == generation]
+
+    def entry(self, generation: int) -> TenantKey | None:
+        specs = (self.tenant.key, *self.tenant.retiring) if self.tenant else ()
+        return next((spec for spec in specs if spec.generation == generation), None)
+
+
+@dataclass(frozen=True)
+class Dependents:
+    """Counts the rows in one table that would be lost with a key."""
+
+    cell: Cell
+    holdings: Holdings
+
+    def on_key(self, arn: str) -> int:
+        """Collection key versions, or for a root the copies of material. A replica has its primary's."""
+        return self._by_key[arn.rsplit("/", 1)[1]]
+
+    def on_generation(self, line: Line, generation: int) -> int:
+        if line.tenant and (entry := line.entry(generation)):
+            # A tenant that has come back to an earlier key depends on it through its present entry.
+            present = self._keys.meant_by(line.tenant.key) if generation != line.generation else []
+            arns = {key.arn for key in self._keys.meant_by(entry)} - {key.arn for key in present}
+            return sum(version.key_arn in arns for version in self.holdings.of(line.owner).versions)
+        recorded = [self.holdings.deployed.arn(key.alias, key.region) for key in line.keys(generation)]
+        return sum(self.on_key(arn) for arn in recorded if arn)
+
+    @cached_property
+    def _keys(self) -> CellKeys:
+        return CellKeys(self.cell, self.holdings)
+
+    @cached_property
+    def _by_key(self) -> Counter[str]:
+        """Suspended, shredding and undeclared tenants count too."""
+        arns = []
+        for held in self.holdings.tenants.values():
+            arns += [version.key_arn for version in held.versions]
+            arns += [copy.root_arn for copy in stored_material(held.material)]
+        return Counter(arn.rsplit("/", 1)[1] for arn in arns)

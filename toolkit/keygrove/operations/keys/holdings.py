@@ -1,0 +1,167 @@
+"""What one key store holds, read once and sorted by tenant."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Final
+
+from botocore.exceptions import ClientError
+
+from keygrove.aws import error_code
+from keygrove.blueprint.model import Cell
+from keygrove.deploy.records import REBUILT, Deployed
+from keygrove.envelope.rows import STATE_ROW, CollectionKeys, KeyVersion, TenantState
+from keygrove.envelope.store import KeyStore, Row
+from keygrove.errors import KeygroveError
+from keygrove.operations.keys.retirements import RETIREMENT_PREFIX, Retirement, RetiringTier
+from keygrove.operations.workspace import Workspace
+
+#: `key##`: written by a key store's first sync, so a store without it is either new or lost.
+ORIGIN_ROW: Final = "origin"
+#: `key#<tenant>#`: the latest generation that the tenant's rows have been moved to.
+GENERATION_ROW: Final = "generation"
+
+# Each tenant costs several queries, and one page of a scan holds about 2,000 rows.
+_MOST_QUERIED = 20
+
+
+class NoKeyStoreError(KeygroveError):
+    """The table does not exist."""
+
+
+@dataclass(frozen=True)
+class Held:
+    """One tenant's rows. They are parsed on demand, so that a damaged one is that tenant's trouble alone."""
+
+    #: Empty for the rows about the root and pool keys.
+    tenant: str
+    #: Subject keys can run to millions, and are kept only for a tenant with mirrors to compare them with.
+    rows: list[Row] = field(default_factory=list)
+    #: How many subject keys each collection key version wraps, by collection and version.
+    subjects: Counter[tuple[str, str]] = field(default_factory=Counter)
+
+    def row(self, kind: str, name: str) -> Row | None:
+        """A row about the tenant as a whole."""
+        return next((r for r in self.rows if (r.kind, r.collection, r.name) == (kind, "", name)), None)
+
+    @cached_property
+    def state(self) -> TenantState:
+        row = self.row("state", STATE_ROW)
+        return TenantState.from_row(row) if row else TenantState(tenant=self.tenant)
+
+    @cached_property
+    def collections(self) -> Mapping[str, CollectionKeys]:
+        grouped = defaultdict(list)
+        for row in self.rows:
+            if row.kind == "key" and row.collection:
+                grouped[row.collection].append(row)
+        return {name: CollectionKeys.from_rows(rows) for name, rows in sorted(grouped.items())}
+
+    @property
+    def versions(self) -> list[KeyVersion]:
+        """Every collection key version that has not been erased."""
+        return [v for keys in self.collections.values() for v in keys.versions.values() if not v.erased]
+
+    @property
+    def generation(self) -> int:
+        row = self.row("key", GENERATION_ROW)
+        return int(row.data["generation"]) if row else 1
+
+    @property
+    def material(self) -> list[Row]:
+        return [row for row in self.rows if row.kind == "material"]
+
+    @cached_property
+    def retirements(self) -> Mapping[tuple[RetiringTier, int], Retirement]:
+        """By tier and generation."""
+        rows = (row for row in self.rows if row.kind == "state" and row.name.startswith(RETIREMENT_PREFIX))
+        return {(found.tier, found.generation): found for found in map(Retirement.from_row, rows)}
+
+
+@dataclass(frozen=True)
+class Holdings:
+    deployed: Deployed
+    #: Every tenant that has a row other than a deploy record.
+    tenants: Mapping[str, Held]
+    #: The rows about the cell as a whole.
+    shared: Held
+
+    def of(self, tenant: str | None) -> Held:
+        return (self.tenants.get(tenant) or Held(tenant)) if tenant else self.shared
+
+    def reached(self, tier: RetiringTier, tenant: str | None) -> int:
+        """The latest generation that has been deployed or moved to. A file with an earlier one is stale."""
+        return max(self._deployed_generations.get((tier, tenant), 1), self.of(tenant).generation)
+
+    @cached_property
+    def _deployed_generations(self) -> Mapping[tuple[str, str | None], int]:
+        records = sorted(self.deployed.keys.values(), key=lambda record: record.generation)
+        return {(record.tier, record.tenant): record.generation for record in records}
+
+    @property
+    def synced(self) -> bool:
+        return self.shared.row("key", ORIGIN_ROW) is not None
+
+    @property
+    def awaits_restore(self) -> bool:
+        return not self.synced and self.shared.row("deploy", REBUILT.name) is not None
+
+
+def read_holdings(
+    workspace: Workspace,
+    cell: Cell,
+    role: str,
+    tenants: Collection[str] | None = None,
+    *,
+    region: str | None = None,
+    undeclared: Iterable[str] = (),
+) -> Holdings:
+    """The whole key store or its mirror in `region`; or at least the rows of `tenants`.
+
+    A query cannot discover a collection that has left the file, so `undeclared` names any that are known.
+    """
+    store = workspace.store(cell, role, region)
+    few = tenants is not None and len(tenants) <= _MOST_QUERIED
+    collections = sorted({*workspace.blueprint.collections, *undeclared})
+    rows = _queried(store, tenants or (), collections) if few else store.scan()
+    try:
+        return _sorted(rows, {tenant.id for tenant in cell.tenants.values() if tenant.replicas})
+    except ClientError as error:
+        if error_code(error) != "ResourceNotFoundException":
+            raise
+        raise no_key_store(workspace, cell, region or cell.region) from error
+
+
+def no_key_store(workspace: Workspace, cell: Cell, region: str) -> NoKeyStoreError:
+    return NoKeyStoreError(
+        f"Table {cell.table.name} does not exist in {region}.",
+        advice=f"`keygrove up -e {workspace.blueprint.environment}` creates it. "
+        "If it was lost, `keygrove keys restore` comes next.",
+    )
+
+
+def _queried(store: KeyStore, tenants: Iterable[str], collections: Collection[str]) -> Iterator[Row]:
+    for tenant in ("", *tenants):
+        for kind in ("deploy", "state", "key", "material"):
+            yield from store.query(kind, tenant)
+        for collection in collections if tenant else ():
+            yield from store.query("key", tenant, collection)
+            yield from store.query("subject", tenant, collection)
+
+
+def _sorted(rows: Iterable[Row], mirrored: Collection[str]) -> Holdings:
+    tenants, records = {"": Held("")}, []
+    for row in rows:
+        if row.kind == "deploy" and row.name != REBUILT.name:
+            records.append(row)
+            continue
+        held = tenants.get(row.tenant) or tenants.setdefault(row.tenant, Held(row.tenant))
+        if row.kind == "subject" and (version := row.data.get("version")):
+            held.subjects[row.collection, str(version)] += 1
+        if row.kind != "subject" or row.tenant in mirrored:
+            held.rows.append(row)
+    shared = tenants.pop("")
+    return Holdings(Deployed.from_rows(records), tenants, shared)

@@ -1,0 +1,184 @@
+"""`keys rotate` for collection keys: a new version for new data. Earlier versions go on decrypting."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from keygrove.blueprint.model import Cell, Tenant
+from keygrove.envelope.rows import CollectionKeys, KeyVersion, TenantState, stricter
+from keygrove.envelope.store import ConflictError, KeyStore
+from keygrove.errors import InputError, KeygroveError, RefusedError
+from keygrove.operations.keys.holdings import Held, read_holdings
+from keygrove.operations.keys.key_status import collection_statuses
+from keygrove.operations.keys.mirrors import mirror_to
+from keygrove.operations.keys.sync_rules import (
+    CellKeys,
+    WrappingKey,
+    declared_shares,
+    needs,
+    new_pointer,
+    require_not_lost,
+    shared_with,
+)
+from keygrove.operations.keys.wrapping import Rotator
+from keygrove.operations.outcome import TROUBLE, Change, Notice, Outcome, WaitingError, collect, in_parallel
+from keygrove.operations.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which keys to rotate. Each field narrows the choice."""
+
+    tenant: str | None = None
+    collection: str | None = None
+    cell: str | None = None
+    due: bool = False
+
+    def tenants(self, workspace: Workspace) -> Iterator[tuple[Cell, list[Tenant]]]:
+        """The tenants chosen, by cell."""
+        blueprint = workspace.blueprint
+        if self.collection and self.collection not in blueprint.collections:
+            known = ", ".join(blueprint.collections) or "none"
+            raise InputError(f"There is no collection {self.collection!r}.", advice=f"The file has: {known}.")
+        if self.tenant:
+            tenant = blueprint.tenant(self.tenant)
+            if self.cell not in (None, tenant.cell):
+                raise InputError(
+                    f"Tenant {tenant.id} is not in cell {self.cell}.", advice="Leave out --cell."
+                )
+            in_s3 = {key.collection for key in tenant.keys if not key.retiring}
+            if self.collection and self.collection not in {*tenant.collections, *in_s3}:
+                raise InputError(f"Tenant {tenant.id} has no collection {self.collection!r}.")
+            yield blueprint.cell(tenant.cell), [tenant]
+            return
+        for cell in [blueprint.cell(self.cell)] if self.cell else blueprint.cells:
+            yield cell, [tenant for tenant in cell.tenants.values() if tenant.deployed]
+
+    def passed_over(self, tenant: Tenant, held: Held) -> Notice | None:
+        """Why a tenant that is not active is left alone: a refusal, if it was asked for by name."""
+        state = stricter(tenant.state, held.state.state)
+        if state == "active":
+            return None
+        return Notice("refused" if self.tenant and not self.due else "skipped", tenant.id, f"It is {state}.")
+
+
+@dataclass(frozen=True)
+class _Rotation:
+    """One tenant's new versions."""
+
+    rotator: Rotator
+    keys: CellKeys
+    tenant: Tenant
+    target: WrappingKey
+    #: By collection, the rows as they were planned on.
+    collections: dict[str, CollectionKeys]
+
+    def run(self) -> Iterator[Change | Notice]:
+        workspace, cell, tenant = self.rotator.workspace, self.keys.cell, self.tenant
+        store = workspace.store(cell, cell.operators.rotator)
+        if (state := TenantState.read(store, tenant.id).state) != "active":
+            raise RefusedError(f"It is {state}.")
+        for collection, rows in self.collections.items():
+            seen_by = shared_with(self.keys, tenant, collection)
+            version = self.rotator.mint(tenant.id, collection, self.target, seen_by)
+            if tenant.replicas:
+                # The mirrors get a version before any data does. One that cannot be reached is told of
+                # below, and must not hold up a rotation after a compromise.
+                store.put(version.to_row())
+                list(self._mirrored())
+            if self._activate(store, version, rows):
+                yield Change(tenant.id, collection, "rotate", f"version {version.id} is active")
+            else:
+                yield Notice("skipped", tenant.id, f"Another run has just rotated {collection}.")
+        yield from self._mirrored()
+
+    def _activate(self, store: KeyStore, version: KeyVersion, rows: CollectionKeys) -> bool:
+        pointer = new_pointer(self.rotator.workspace.blueprint, self.tenant, version)
+        unstored = [] if self.tenant.replicas else [version.to_row()]
+        planned_on = seen = rows.pointer
+        while seen and planned_on and seen.version == planned_on.version:
+            try:
+                store.put(*unstored, replace(pointer, revision=seen.revision).to_row())
+            except ConflictError:
+                seen = CollectionKeys.read(store, version.tenant, version.collection).pointer
+            else:
+                return True
+        return False
+
+    def _mirrored(self) -> Iterator[Notice]:
+        for region in self.tenant.replicas:
+            try:
+                mirror_to(self.rotator.workspace, self.tenant, region)
+            except TROUBLE as error:
+                cause = Notice.of(None, error).message
+                advice = "Run `keygrove keys sync` once it can be reached."
+                yield Notice("failed", self.tenant.id, f"The mirror in {region} is behind. {cause}", advice)
+
+
+@dataclass(frozen=True)
+class VersionPlan(Outcome):
+    _rotations: tuple[_Rotation, ...] = field(default=(), repr=False)
+
+    def apply(self) -> Outcome:
+        done = in_parallel(lambda rotation: collect(rotation.tenant.id, rotation.run()), self._rotations)
+        return Outcome.joined([Outcome(notices=self.notices), *done])
+
+
+def plan_versions(workspace: Workspace, selection: Selection) -> VersionPlan:
+    rotations: list[_Rotation] = []
+    parts: list[Outcome] = []
+    for cell, tenants in selection.tenants(workspace):
+        try:
+            names = [selection.tenant] if selection.tenant else None
+            holdings = read_holdings(workspace, cell, cell.operators.rotator, names)
+            require_not_lost(cell, holdings)
+        except TROUBLE as error:
+            parts.append(Outcome(notices=(Notice.of(None, error),)))
+            continue
+        rotator, keys = Rotator(workspace, cell), CellKeys(cell, holdings)
+        for tenant in tenants:
+            try:
+                planned = _plan(selection, rotator, keys, tenant, holdings.of(tenant.id))
+            except WaitingError as error:
+                # For a sync this is only a pause. Here, a key that was to be replaced is still in use.
+                planned = Outcome(notices=(Notice("failed", tenant.id, error.message, error.advice),)), None
+            except TROUBLE as error:
+                planned = Outcome(notices=(Notice.of(tenant.id, error),)), None
+            parts.append(planned[0])
+            rotations += filter(None, [planned[1]])
+    whole = Outcome.joined(parts)
+    return VersionPlan(whole.changes, whole.notices, tuple(rotations))
+
+
+def _plan(
+    selection: Selection, rotator: Rotator, keys: CellKeys, tenant: Tenant, held: Held
+) -> tuple[Outcome, _Rotation | None]:
+    workspace = rotator.workspace
+    chosen = [
+        status
+        for status in collection_statuses(workspace.blueprint, tenant, held, workspace.cloud.now())
+        if selection.collection in (None, status.collection) and (status.due or not selection.due)
+    ]
+    if not chosen:
+        return Outcome(), None
+    if notice := selection.passed_over(tenant, held):
+        return Outcome(notices=(notice,)), None
+    needed = needs(workspace.blueprint, keys, tenant, held)
+    if missing := [status.collection for status in chosen if status.collection in needed.missing]:
+        raise KeygroveError(f"Its {missing[0]} has no key yet.", advice="Run `keygrove keys sync`.")
+    for status in chosen:
+        if leaving := keys.grantees(tenant.id, status.collection) - declared_shares(
+            tenant, status.collection
+        ):
+            raise RefusedError(
+                f"{min(leaving)} has left its shares, but still has a grant, and could read the new key too.",
+                advice="Run `keygrove up` first.",
+            )
+    target = rotator.require_usable(tenant, needed.target, in_use=True)
+    changes = tuple(
+        Change(tenant.id, s.collection, "rotate", f"a new version{f', since {s.due}' if s.due else ''}")
+        for s in chosen
+    )
+    rows = {status.collection: held.collections[status.collection] for status in chosen}
+    return Outcome(changes), _Rotation(rotator, keys, tenant, target, rows)

@@ -1,0 +1,216 @@
+"""`keys rotate` for KMS keys: on demand where KMS made the material, and otherwise by a new generation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from keygrove.blueprint.model import Key, Tier
+from keygrove.errors import InputError, KeygroveError, RefusedError
+from keygrove.hierarchy.edit import Draft
+from keygrove.operations import deployment, editing
+from keygrove.operations.keys.generations import Dependents, Line
+from keygrove.operations.keys.holdings import Holdings, read_holdings
+from keygrove.operations.keys.key_status import ON_DEMAND_LIMIT, UNDEPLOYED, KmsKeyStatus, kms_key_status
+from keygrove.operations.keys.rotate import Selection
+from keygrove.operations.keys.sync import sync
+from keygrove.operations.keys.sync_rules import require_current, require_not_lost
+from keygrove.operations.outcome import TROUBLE, Change, Notice, Outcome, collect
+from keygrove.operations.root import material, material_plan
+from keygrove.operations.workspace import Workspace
+
+#: RotateKeyOnDemand's quota is five calls a second.
+_PACE_SECONDS = 0.2
+
+
+@dataclass(frozen=True)
+class _Task:
+    #: `finish` goes on with a generation that the file already has.
+    action: Literal["rotate", "generation", "finish"]
+    line: Line
+    key: Key
+    arn: str | None
+
+    def change(self) -> Change:
+        details = {
+            "rotate": f"new material for {self.key.alias}, on demand",
+            "generation": f"generation {self.line.generation + 1} of {self.line}",
+            "finish": f"the move to generation {self.line.generation} of {self.line}",
+        }
+        return Change(self.key.tenant, self.key.collection, self.action, details[self.action])
+
+
+@dataclass(frozen=True)
+class KmsPlan(Outcome):
+    _tasks: tuple[_Task, ...] = field(default=(), repr=False)
+
+    def edit(self, draft: Draft) -> None:
+        """The change to the hierarchy file."""
+        for line in (task.line for task in self._tasks if task.action == "generation"):
+            if draft.next_generation(line.location) != line.generation + 1:
+                raise RefusedError(
+                    f"The file's generation of {line} has just changed.", advice="Run it again."
+                )
+
+    def diff(self, workspace: Workspace) -> list[str]:
+        if not any(task.action == "generation" for task in self._tasks):
+            return []
+        return editing.propose(workspace.file, workspace.blueprint.environment, self.edit)[0].diff()
+
+
+def plan_kms_rotation(
+    workspace: Workspace,
+    layer: Tier,
+    selection: Selection,
+    *,
+    new_generation: bool = False,
+) -> KmsPlan:
+    """At the `collection` layer, the KMS keys of S3 collections."""
+    tasks: list[_Task] = []
+    notices: list[Notice] = []
+    for lines in _lines(workspace, layer, selection):
+        cell = lines[0].cell
+        names = [selection.tenant] if selection.tenant else None
+        holdings = read_holdings(workspace, cell, cell.operators.administrator, names)
+        require_not_lost(cell, holdings)
+        for line in lines:
+            if line.tenant and (notice := selection.passed_over(line.tenant, holdings.of(line.owner))):
+                notices.append(notice)
+                continue
+            for key in _current(line, layer, selection.collection):
+                try:
+                    tasks += _task(workspace, holdings, line, key, selection.due, new_generation)
+                except TROUBLE as error:
+                    notices.append(Notice.of(line.owner, error))
+    return KmsPlan(tuple(task.change() for task in tasks), tuple(notices), tuple(tasks))
+
+
+def rotate_kms(
+    workspace: Workspace, plan: KmsPlan, *, up: bool, consent: deployment.Consent | None = None
+) -> Outcome:
+    """Without `up`, a new generation stops at the edit to the file, and the steps that remain are named."""
+    parts = [Outcome(notices=plan.notices)]
+    parts += [collect(t.key.tenant, _on_demand(workspace, t)) for t in plan._tasks if t.action == "rotate"]
+    if begun := [task for task in plan._tasks if task.action == "generation"]:
+        workspace = editing.edited(workspace, plan.edit)
+        parts.append(Outcome(tuple(task.change() for task in begun)))
+    if moving := [task for task in plan._tasks if task.action != "rotate"]:
+        if up:
+            parts += _carry_out(workspace, moving, consent)
+        else:
+            parts.append(Outcome(notices=tuple(map(_remaining, moving))))
+    return Outcome.joined(parts)
+
+
+def _lines(workspace: Workspace, layer: Tier, selection: Selection) -> Iterator[list[Line]]:
+    """By cell."""
+    blueprint = workspace.blueprint
+    if layer != "collection" and selection.collection:
+        raise InputError(f"A {layer} key belongs to no collection.", advice="Leave out --collection.")
+    if layer in ("root", "pool"):
+        yield [Line.of(blueprint, layer, selection.tenant, selection.cell)]
+        return
+    for cell, tenants in selection.tenants(workspace):
+        if selection.tenant and layer == "tenant" and (isolation := tenants[0].key.isolation) != "dedicated":
+            instead = (
+                "`--layer pool` rotates the key it shares"
+                if isolation == "pooled"
+                else "The customer rotates it"
+            )
+            raise InputError(
+                f"Tenant {selection.tenant} is {isolation}, and has no key of ours to itself.",
+                advice=f"{instead}; `keygrove tenant move` gives it another key.",
+            )
+        lines = [Line(blueprint.environment, cell, "tenant", tenant) for tenant in tenants]
+        if lines := [line for line in lines if _current(line, layer, selection.collection)]:
+            yield lines
+
+
+def _current(line: Line, layer: Tier, collection: str | None) -> list[Key]:
+    primaries = [key for key in line.keys(line.generation) if key.primary_region is None]
+    return [key for key in primaries if key.tier == layer and collection in (None, key.collection)]
+
+
+def _task(
+    workspace: Workspace, holdings: Holdings, line: Line, key: Key, due: bool, new_generation: bool
+) -> Iterator[_Task]:
+    status = kms_key_status(workspace, line.cell.operators.administrator, key, holdings)
+    require_current(holdings, line.tier, line.owner, line.generation)
+    replaced = new_generation or key.material != "kms"
+    # A rotation that was interrupted is finished, and not followed by another.
+    if replaced and key.tier != "collection" and _unfinished(holdings, line, status):
+        yield _Task("finish", line, key, status.arn)
+        return
+    if due and not status.due:
+        return
+    if status.arn is None:
+        raise KeygroveError(f"{key.alias} is not deployed yet.", advice="Run `keygrove up`.")
+    layer = "--layer tenant " if line.tenant else ""
+    instead = f"Run `keygrove keys rotate {line.flags} {layer}--new-generation`."
+    if replaced and key.tier == "collection":
+        raise RefusedError(f"{key.alias} is replaced only along with its tenant's key.", advice=instead)
+    if not replaced and not status.on_demand_left and status.created:
+        raise RefusedError(
+            f"{key.alias} has had the {ON_DEMAND_LIMIT} rotations that KMS allows.", advice=instead
+        )
+    # Rows cannot leave a key that is not enabled, and whoever disabled it may have had a reason.
+    if status.state != "Enabled":
+        raise RefusedError(f"{key.alias} is {status.state}.", advice="Only an enabled key can be rotated.")
+    yield _Task("generation" if replaced else "rotate", line, key, status.arn)
+
+
+def _unfinished(holdings: Holdings, line: Line, current: KmsKeyStatus) -> bool:
+    if line.retiring and current.state in (UNDEPLOYED, "PendingImport"):
+        return True
+    if line.tier == "pool":
+        # A suspended tenant's rows stay where they are, and must not hold up everyone's next rotation.
+        movable = {t.id: holdings.of(t.id) for t in line.cell.tenants.values() if t.state == "active"}
+        holdings = replace(holdings, tenants={t: h for t, h in movable.items() if h.state.state == "active"})
+    dependents = Dependents(line.cell, holdings)
+    return any(dependents.on_generation(line, earlier) for earlier in line.retiring)
+
+
+def _on_demand(workspace: Workspace, task: _Task) -> Iterator[Change | Notice]:
+    kms = workspace.kms(task.key.region, task.line.cell.operators.administrator)
+    if kms.get_key_rotation_status(KeyId=task.arn).get("OnDemandRotationStartDate"):
+        yield Notice("skipped", task.key.tenant, f"KMS is rotating {task.key.alias} already.")
+        return
+    kms.rotate_key_on_demand(KeyId=task.arn)
+    yield task.change()
+    workspace.cloud.sleep(_PACE_SECONDS)
+
+
+def _remaining(task: _Task) -> Notice:
+    environment = f"-e {task.line.environment}"
+    steps = [f"`keygrove up {environment}`"]
+    if task.key.material == "imported":
+        steps.append(f"`keygrove keys import {task.line.flags} --material FILE`")
+    elif task.key.material == "root" or task.key.tier == "root":
+        steps.append(f"`keygrove keys import {environment}`")
+    if task.key.material in ("root", "imported"):
+        steps.append(f"`keygrove up {environment}` again")
+    return Notice(
+        "waiting",
+        task.key.tenant,
+        f"The file has the new generation of {task.line}, and nothing has moved to it yet.",
+        f"Run {', then '.join(steps)}; or this again with --up.",
+    )
+
+
+def _carry_out(
+    workspace: Workspace, tasks: list[_Task], consent: deployment.Consent | None
+) -> Iterator[Outcome]:
+    cells = [workspace.blueprint.cell(name) for name in dict.fromkeys(task.line.cell.name for task in tasks)]
+    deployed = deployment.deploy(workspace, cells, consent=consent).check()
+    importing = any(task.key.material == "root" or task.key.tier == "root" for task in tasks)
+    while importing:
+        plans = material_plan.plan_imports(workspace, material_plan.Request(), cells)
+        yield (imported := material.import_material(workspace, plans))
+        # KMS makes a replica only of a key that has its material, and the replica then needs it too.
+        if importing := imported.ok and any(map(material.unblocks_deploy, plans)):
+            deployed = deployment.deploy(workspace, cells, consent=consent).check()
+    frozen = [hazard for result in deployed.cells for hazard in result.frozen]
+    yield Outcome(notices=tuple(Notice("skipped", h.tenant, h.message, h.fix) for h in frozen))
+    owners = [task.line.owner for task in tasks if task.line.owner]
+    yield sync(workspace, owners or None, cells, skip={hazard.tenant for hazard in frozen if hazard.tenant})

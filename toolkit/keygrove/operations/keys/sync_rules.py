@@ -1,0 +1,200 @@
+"""What `keys sync` does to one tenant's rows. No I/O.
+
+The invariants: a row moves only from a key in `retiring` to the declared key; a key is made only for a
+collection that has left no trace; nothing is deleted; and a stale file changes nothing.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from keygrove.blueprint.model import Blueprint, Cell, Tenant, TenantKey
+from keygrove.envelope.rows import ActivePointer, CollectionKeys, KeyVersion
+from keygrove.errors import RefusedError
+from keygrove.operations.keys.holdings import Held, Holdings
+from keygrove.operations.keys.retirements import RetiringTier
+
+RESTORE_FIRST = "Restore first, with `keygrove keys restore`."
+_UPDATE_CHECKOUT = "Update your checkout of the hierarchy file."
+
+
+@dataclass(frozen=True)
+class WrappingKey:
+    """A KMS key that wraps collection keys, as their rows describe it."""
+
+    arn: str
+    #: None for a customer's key.
+    alias: str | None
+    replicas: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return self.alias or self.arn
+
+    def describe(self, version: KeyVersion) -> KeyVersion:
+        return replace(version, key_arn=self.arn, key_alias=self.alias, replicas=self.replicas)
+
+
+@dataclass(frozen=True)
+class CellKeys:
+    """Finds the deployed keys that a cell's declarations stand for."""
+
+    cell: Cell
+    holdings: Holdings
+
+    def wrapping(self, spec: TenantKey) -> WrappingKey | None:
+        """None until it is deployed."""
+        if spec.alias is None:
+            return WrappingKey(spec.key_arn or "", None, ())
+        arn = self.holdings.deployed.arn(spec.alias, self.cell.region)
+        replicas = tuple(region for region in spec.replicas if self.holdings.deployed.arn(spec.alias, region))
+        return WrappingKey(arn, spec.alias, replicas) if arn else None
+
+    def meant_by(self, spec: TenantKey) -> list[WrappingKey]:
+        """A pooled entry names no generation of the pool key, and so stands for them all."""
+        if spec.isolation == "pooled":
+            return self._pools
+        return [key] if (key := self.wrapping(spec)) else []
+
+    def declared(self, tenant: Tenant) -> dict[str, WrappingKey]:
+        """By ARN, every key that the file lets the tenant's rows be under."""
+        return {key.arn: key for spec in (tenant.key, *tenant.retiring) for key in self.meant_by(spec)}
+
+    def grantees(self, tenant: str, collection: str) -> set[str]:
+        """The shares that hold a grant now, whatever the file says."""
+        return self._grantees.get((tenant, collection), set())
+
+    @cached_property
+    def _pools(self) -> list[WrappingKey]:
+        aliases = [key.alias for key in self.cell.shared_keys if key.tier == "pool"]
+        return [
+            WrappingKey(arn, a, ())
+            for a in aliases
+            if (arn := self.holdings.deployed.arn(a, self.cell.region))
+        ]
+
+    @cached_property
+    def _grantees(self) -> Mapping[tuple[str, str | None], set[str]]:
+        grantees = defaultdict(set)
+        for record in self.holdings.deployed.grants.values():
+            if record.alias and not record.revoked:
+                grantees[record.tenant, record.collection].add(record.grantee)
+        return grantees
+
+
+@dataclass(frozen=True)
+class Needs:
+    """How one tenant's rows differ from its declaration."""
+
+    #: The declared key. None until it is deployed.
+    target: WrappingKey | None
+    #: The collections that have no key yet.
+    missing: tuple[str, ...]
+    #: The versions under a retiring key, their other details already brought up to date.
+    moves: tuple[KeyVersion, ...]
+    #: The rows whose details have changed, as they should be.
+    updates: tuple[KeyVersion | ActivePointer, ...]
+    #: The collections that have rows and no declaration. They move with the rest, or would be stranded.
+    undeclared: tuple[str, ...]
+
+
+def needs(blueprint: Blueprint, keys: CellKeys, tenant: Tenant, held: Held) -> Needs:
+    """Raises RefusedError if the file is behind the key store, or the key store has lost rows."""
+    declared, target = keys.declared(tenant), keys.wrapping(tenant.key)
+    _require_current_file(keys, tenant, held, declared)
+    _require_whole(held)
+    moves: list[KeyVersion] = []
+    updates: list[KeyVersion | ActivePointer] = []
+    for collection, rows in held.collections.items():
+        readers = shared_with(keys, tenant, collection)
+        for stored in (version for version in rows.versions.values() if not version.erased):
+            seen_by = tuple(sorted({*stored.seen_by, *readers}))
+            version = replace(declared[stored.key_arn].describe(stored), seen_by=seen_by)
+            if version != stored:
+                updates.append(version)
+            if target is None or stored.key_arn != target.arn:
+                moves.append(version)
+        if collection in tenant.collections:
+            updates += _pointer_update(blueprint, tenant, collection, rows)
+    return Needs(
+        target,
+        missing=tuple(name for name in tenant.collections if name not in held.collections),
+        moves=tuple(moves),
+        updates=tuple(updates),
+        undeclared=tuple(name for name in held.collections if name not in tenant.collections),
+    )
+
+
+def shared_with(keys: CellKeys, tenant: Tenant, collection: str) -> tuple[str, ...]:
+    """The shares that can read a collection. One that has left the file still can, until the next deploy."""
+    return tuple(sorted(declared_shares(tenant, collection) | keys.grantees(tenant.id, collection)))
+
+
+def new_pointer(blueprint: Blueprint, tenant: Tenant, version: KeyVersion) -> ActivePointer:
+    """The pointer to `version`, as the declaration wants it."""
+    removed = sorted(set(version.seen_by) - declared_shares(tenant, version.collection))
+    return ActivePointer(
+        tenant=tenant.id,
+        collection=version.collection,
+        version=version.id,
+        cache_seconds=blueprint.collections[version.collection].cache_seconds,
+        replicas=tenant.replicas,
+        rotation_due=f"the share with {', '.join(removed)} was removed" if removed else None,
+    )
+
+
+def declared_shares(tenant: Tenant, collection: str) -> set[str]:
+    return {share.principal for share in tenant.shares if collection in share.collections}
+
+
+def _pointer_update(
+    blueprint: Blueprint, tenant: Tenant, collection: str, rows: CollectionKeys
+) -> Iterator[ActivePointer]:
+    if rows.pointer and rows.active:
+        wanted = new_pointer(blueprint, tenant, rows.active)
+        due = rows.pointer.rotation_due or wanted.rotation_due
+        wanted = replace(wanted, rotation_due=due, revision=rows.pointer.revision)
+        if wanted != rows.pointer:
+            yield wanted
+
+
+def _require_current_file(
+    keys: CellKeys, tenant: Tenant, held: Held, declared: Mapping[str, WrappingKey]
+) -> None:
+    # `retiring` alone would not do: a tenant that went from pooled to dedicated and back has its present
+    # key under `retiring` in the file of the time in between.
+    require_current(keys.holdings, "tenant", tenant.id, tenant.key.generation)
+    if tenant.key.isolation == "pooled":
+        require_current(keys.holdings, "pool", None, keys.cell.pool.generation)
+    for version in held.versions:
+        if version.key_arn not in declared:
+            raise RefusedError(
+                f"Its {version.collection} key is under {version.key_alias or version.key_arn}, "
+                "which is neither its key nor in its `retiring`, so its rows stay as they are.",
+                advice=f"{_UPDATE_CHECKOUT} If it is current, list that key under `retiring`.",
+            )
+
+
+def _require_whole(held: Held) -> None:
+    for collection, rows in held.collections.items():
+        if rows.active is None:
+            raise RefusedError(f"The active key of its {collection} is missing.", advice=RESTORE_FIRST)
+    for collection, _ in held.subjects:
+        if collection not in held.collections:
+            raise RefusedError(f"Its {collection} has subject keys, but no key.", advice=RESTORE_FIRST)
+
+
+def require_current(holdings: Holdings, tier: RetiringTier, tenant: str | None, in_file: int) -> None:
+    if (reached := holdings.reached(tier, tenant)) > in_file:
+        message = f"The {tier} key has reached generation {reached}, and the file says {in_file}."
+        raise RefusedError(message, advice=_UPDATE_CHECKOUT)
+
+
+def require_not_lost(cell: Cell, holdings: Holdings) -> None:
+    if holdings.awaits_restore:
+        raise RefusedError(
+            f"Table {cell.table.name} was lost and has been made again, and new keys would hide that.",
+            advice=f"{RESTORE_FIRST} docs/runbooks/lost-key-store.md has the steps.",
+        )

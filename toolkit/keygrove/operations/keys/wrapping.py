@@ -1,0 +1,121 @@
+"""The rotator's calls to KMS. It makes and moves collection keys, and never receives one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Final
+
+from botocore.exceptions import ClientError
+
+from keygrove.aws import Client, error_code
+from keygrove.blueprint.model import Cell, Tenant
+from keygrove.context import collection_key_context
+from keygrove.envelope.calls import call
+from keygrove.envelope.rows import KeyVersion, new_version_id
+from keygrove.errors import KeygroveError
+from keygrove.operations.keys.sync_rules import WrappingKey
+from keygrove.operations.outcome import WaitingError
+from keygrove.operations.workspace import Workspace
+
+_KEY_BYTES: Final = 32
+
+
+@dataclass(frozen=True)
+class Rotator:
+    workspace: Workspace
+    cell: Cell
+    #: Keys' states by ARN, since every pooled tenant asks about the same one.
+    _states: dict[str, str] = field(default_factory=dict)
+
+    def require_usable(self, tenant: Tenant, key: WrappingKey | None, *, in_use: bool) -> WrappingKey:
+        """Raises WaitingError if the key is only not ready yet. `in_use` says that rows are under it."""
+        environment = f"-e {self.workspace.blueprint.environment}"
+        if key is None:
+            ceremony = f", after `keygrove root bootstrap {environment}`" * (
+                tenant.key.material == "cloudhsm"
+            )
+            raise WaitingError(
+                f"{tenant.key.alias} is not deployed yet.",
+                advice=f"Run `keygrove up {environment}`{ceremony}.",
+            )
+        try:
+            state = self._state(key.arn)
+        except ClientError as error:
+            if key.alias or error_code(error) not in ("AccessDeniedException", "NotFoundException"):
+                raise
+            raise (KeygroveError if in_use else WaitingError)(
+                f"The rotator has no grant on the customer's key {key}{' any more' if in_use else ' yet'}.",
+                advice=f"`keygrove tenant verify {tenant.id} {environment}` names the cause.",
+            ) from error
+        if state == "PendingImport":
+            raise WaitingError(
+                f"{key} awaits its material.", advice=f"Run `keygrove keys import {environment}`."
+            )
+        if state == "Unavailable":
+            raise WaitingError(
+                f"{key} is in a disconnected key store.", advice=f"See `keygrove root status {environment}`."
+            )
+        if state not in ("Enabled", "Updating"):
+            raise KeygroveError(f"{key} is {state}.", advice="Its tenant's rows are left as they are.")
+        return key
+
+    def require_replicas(self, key: WrappingKey) -> None:
+        """Rows that moved to a key whose replicas are still empty would lose their failover."""
+        for region in key.replicas:
+            if self._state(key.arn.replace(f":{self.cell.region}:", f":{region}:")) in (
+                "PendingImport",
+                "Creating",
+            ):
+                raise WaitingError(
+                    f"The replica of {key} in {region} is not ready.",
+                    advice=f"If it awaits material, run `keygrove keys import -e {self._environment}`.",
+                )
+
+    def mint(self, tenant: str, collection: str, key: WrappingKey, seen_by: tuple[str, ...]) -> KeyVersion:
+        reply = call(
+            f"make a key for {collection} under {key}",
+            lambda: self._kms(key.arn).generate_data_key_without_plaintext(
+                KeyId=key.arn,
+                NumberOfBytes=_KEY_BYTES,
+                EncryptionContext=collection_key_context(self._environment, tenant, collection),
+            ),
+        )
+        return KeyVersion(
+            tenant=tenant,
+            collection=collection,
+            id=new_version_id(),
+            wrapped=reply["CiphertextBlob"],
+            key_arn=key.arn,
+            key_alias=key.alias,
+            replicas=key.replicas,
+            created=self.workspace.cloud.now(),
+            seen_by=seen_by,
+        )
+
+    def move(self, version: KeyVersion, key: WrappingKey) -> KeyVersion:
+        context = collection_key_context(self._environment, version.tenant, version.collection)
+        source = version.key_alias or version.key_arn
+        reply = call(
+            f"move {version.collection} key {version.id} from {source} to {key}",
+            lambda: self._kms(key.arn).re_encrypt(
+                CiphertextBlob=version.wrapped,
+                # Without it, the ciphertext would choose the key.
+                SourceKeyId=version.key_arn,
+                SourceEncryptionContext=context,
+                DestinationKeyId=key.arn,
+                DestinationEncryptionContext=context,
+            ),
+        )
+        return replace(key.describe(version), wrapped=reply["CiphertextBlob"])
+
+    @property
+    def _environment(self) -> str:
+        return self.workspace.blueprint.environment
+
+    def _kms(self, arn: str) -> Client:
+        return self.workspace.kms(arn.split(":")[3], self.cell.operators.rotator)
+
+    def _state(self, arn: str) -> str:
+        if arn not in self._states:
+            self._states[arn] = self._kms(arn).describe_key(KeyId=arn)["KeyMetadata"]["KeyState"]
+        return self._states[arn]

@@ -1,0 +1,1 @@
+"""Moving stored envelopes to the active key version."""

@@ -1,0 +1,1 @@
+"""The CloudHSM ceremony, and the key material that is imported into KMS."""

@@ -1,0 +1,208 @@
+"""Where a cell's root stands: the nine steps of the ceremony, what the root protects, and what comes next."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+from keygrove.blueprint.model import Cell, Key
+from keygrove.deploy.ceremony import Ceremony, read_ceremony
+from keygrove.deploy.records import key_name
+from keygrove.operations.keys.holdings import NoKeyStoreError
+from keygrove.operations.keys.key_status import DELETED, describe_key
+from keygrove.operations.root.ceremony_guide import Guide
+from keygrove.operations.root.material_plan import Stock, take_stock
+from keygrove.operations.workspace import Workspace
+
+Progress = Literal["done", "pending", "unchecked", "fault"]
+
+_BUSY = ("CREATE_IN_PROGRESS", "INITIALIZE_IN_PROGRESS")
+
+
+@dataclass(frozen=True)
+class Step:
+    name: str
+    status: Progress
+    detail: str = ""
+
+
+@dataclass(frozen=True)
+class RootStatus:
+    cell: Cell
+    #: None for a cell without CloudHSM.
+    ceremony: Ceremony | None
+    steps: tuple[Step, ...]
+    root_arn: str | None
+    #: KMS's KeyState; None until the root is deployed.
+    root_state: str | None
+    #: What to do next, a line each. Empty when nothing is.
+    next: tuple[str, ...]
+
+    @property
+    def ready(self) -> bool:
+        return all(step.status == "done" for step in self.steps)
+
+    @property
+    def ok(self) -> bool:
+        """A ceremony that is under way is no fault."""
+        return all(step.status != "fault" for step in self.steps)
+
+    @property
+    def tenants(self) -> list[str]:
+        """Those with a key whose material the root wraps. No other tenant depends on it."""
+        return list(dict.fromkeys(str(key.tenant) for key in self.cell.keys if key.material == "root"))
+
+    def to_json(self) -> dict[str, Any]:
+        root, ceremony = self.cell.root, self.ceremony or Ceremony()
+        return {
+            "stack": self.cell.stack,
+            "ready": self.ready,
+            "ok": self.ok,
+            "root": root
+            and {
+                "alias": root.alias,
+                "material": root.material,
+                "arn": self.root_arn,
+                "state": self.root_state,
+            },
+            "tenants": self.tenants,
+            "cloudhsm": self.ceremony
+            and {
+                "stage": ceremony.stage,
+                "cluster_id": ceremony.cluster_id,
+                "key_store_id": ceremony.key_store_id,
+                "connection": ceremony.key_store.get("ConnectionState"),
+                "connection_error": ceremony.key_store.get("ConnectionErrorCode"),
+            },
+            "steps": [asdict(step) for step in self.steps],
+            "next_steps": list(self.next),
+        }
+
+
+def root_status(workspace: Workspace, cell: Cell, role: str | None = None) -> RootStatus:
+    """Read-only, as the auditor unless `role` says otherwise."""
+    role = role or cell.operators.auditor
+    ceremony = read_ceremony(workspace.cloud, cell, role)
+    try:
+        stock = take_stock(workspace, cell, role)
+    except NoKeyStoreError:
+        stock = None
+    arn = stock.holdings.deployed.arn(cell.root.alias, cell.region) if stock and cell.root else None
+    state = describe_key(workspace.kms(cell.region, role), arn)["KeyState"] if arn else None
+    guide = Guide(workspace.blueprint.environment, cell, ceremony or Ceremony())
+    awaited = _awaited(cell, stock)
+    keys = _keys_step(awaited, state)
+    steps = (*_ceremony_steps(guide, used=state == "Unavailable"), keys) if ceremony else (keys,)
+    next_steps = (_before_keys(guide) if ceremony else []) or _after_ceremony(guide, stock, awaited, state)
+    return RootStatus(cell, ceremony, steps, arn, state, tuple(next_steps))
+
+
+def _awaited(cell: Cell, stock: Stock | None) -> list[Key]:
+    """The keys that a deploy holds back until the root or the key store is there."""
+    return [
+        key
+        for key in cell.keys
+        if (key.tier == "root" or key.material in ("cloudhsm", "root")) and not key.primary_region
+        if stock is None
+        or (
+            key_name(key) not in stock.holdings.deployed.keys
+            and (key.tenant is None or stock.state(key.tenant) == "active")
+        )
+    ]
+
+
+def _keys_step(awaited: list[Key], root_state: str | None) -> Step:
+    if root_state not in (None, "Enabled"):
+        return Step("keys", "fault", f"the root is {root_state}")
+    return Step("keys", "pending", f"{len(awaited)} to create") if awaited else Step("keys", "done")
+
+
+def _ceremony_steps(guide: Guide, *, used: bool) -> list[Step]:
+    """`used`: the key store has served keys, so that its being disconnected is a fault."""
+    ceremony, declared = guide.ceremony, guide.cell.cloudhsm
+    assert declared is not None
+    cluster, store, zones = ceremony.cluster, ceremony.key_store, guide.active_zones
+    state, connection = cluster.get("State", ""), store.get("ConnectionState", "")
+    code = store.get("ConnectionErrorCode", "") if connection == "FAILED" else ""
+    active = ceremony.stage not in ("cluster", "initialize", "activate")
+
+    def step(name: str, done: object, detail: object = "", *, fault: object = False) -> Step:
+        return Step(name, "done" if done else "fault" if fault else "pending", str(detail or ""))
+
+    # No API lists an HSM's users; only a connection shows that kmsuser works.
+    kmsuser = step("kmsuser", connection == "CONNECTED" or (used and not code), fault=_is_about_kmsuser(code))
+    if kmsuser.status == "pending" and active:
+        kmsuser = Step("kmsuser", "unchecked", "only connecting can tell")
+    return [
+        step(
+            "cluster",
+            cluster,
+            f"{ceremony.cluster_id} {state}" if cluster else "",
+            fault=store or not declared.subnets,
+        ),
+        step("first-hsm", zones, min(zones, default=""), fault=store),
+        step("initialize", active or state == "INITIALIZED", state in _BUSY and "in progress"),
+        step("activate", active),
+        kmsuser,
+        step("second-hsm", len(zones) > 1, ", ".join(sorted(zones)[1:]), fault=store),
+        step("key-store", store, ceremony.key_store_id),
+        step(
+            "connect",
+            connection == "CONNECTED",
+            f"{connection} {code}".strip(),
+            fault=code or (used and connection != "CONNECTING"),
+        ),
+    ]
+
+
+def _is_about_kmsuser(code: str) -> bool:
+    return code.startswith("USER_") or code == "INVALID_CREDENTIALS"
+
+
+def _before_keys(guide: Guide) -> list[str]:
+    ceremony, declared = guide.ceremony, guide.cell.cloudhsm
+    assert declared is not None
+    bootstrap = guide.command("root bootstrap")
+    anchor = [] if declared.trust_anchor and declared.trust_anchor.exists() else guide.make_authority()
+    match ceremony.stage:
+        case "cluster" if not declared.subnets and not ceremony.cluster:
+            named = declared.key_store_id or declared.cluster_id
+            place = f"account {guide.cell.account}, {guide.cell.region}"
+            return [f"There is no {named} in {place}. Correct `root.cloudhsm` in the hierarchy."]
+        case "cluster" if not declared.subnets:
+            return [*guide.add_hsm(), f"Then run {bootstrap}."]
+        case "cluster":
+            return [f"Run {bootstrap}, which creates the cluster and its first HSM. HSMs are billed hourly."]
+        case "initialize":
+            return [*anchor, f"Run {bootstrap} for the signing request, or with --ca-key to sign it at once."]
+        case "activate":
+            return guide.activate()
+        case "key-store":
+            restore = ["Put the certificate that the cluster was initialised with in `trust_anchor`."]
+            return [*(restore if anchor else ()), *guide.create_kmsuser()]
+        case "connect" if ceremony.key_store["ConnectionState"] == "FAILED":
+            return guide.remedy(ceremony.key_store.get("ConnectionErrorCode", "INTERNAL_ERROR"))
+        case "connect":
+            return [
+                f"Run {bootstrap}, which connects the key store and waits for it. "
+                "Add --new-password only if someone has changed kmsuser's password."
+            ]
+    return guide.add_hsm() if len(guide.active_zones) < 2 else []
+
+
+def _after_ceremony(guide: Guide, stock: Stock | None, awaited: list[Key], state: str | None) -> list[str]:
+    if state == DELETED:
+        return [
+            "Tenant keys that hold their material still work, but it can no longer be restored. Raise the "
+            "root's `generation`, and then that of each tenant with `material: root`."
+        ]
+    if state not in (None, "Enabled"):
+        return [
+            f"The root is {state}, and no keygrove command undoes that. {guide.command('up')} says how to."
+        ]
+    if awaited or stock is None:
+        return [f"Run {guide.command('root bootstrap' if guide.cell.cloudhsm else 'up')} to create the keys."]
+    empty = [h for h in stock.holders if h.state == "PendingImport" and h.key.material == "root"]
+    if stock.under_retiring_roots or any(stock.state(str(h.key.tenant)) == "active" for h in empty):
+        return [f"Run {guide.command('keys import')}, as the provisioner."]
+    return []

@@ -1,0 +1,119 @@
+"""IAM resources for the stand-in provider."""
+
+from __future__ import annotations
+
+import json
+
+from keygrove.sandbox.stand_in.provider_types import Handler, Properties, given, retag, tag_list, tag_map
+
+_KEPT_VERSIONS = 5
+
+
+class Role(Handler):
+    service = "iam"
+    missing = "NoSuchEntity"
+    replaces = frozenset({"name", "path"})
+    updates = frozenset({"assumeRolePolicy", "tags"})
+
+    def create(self, inputs: Properties) -> str:
+        self.aws.create_role(
+            RoleName=inputs["name"],
+            AssumeRolePolicyDocument=inputs["assumeRolePolicy"],
+            **given(Path=inputs.get("path"), Tags=tag_list(inputs.get("tags"))),
+        )
+        return str(inputs["name"])
+
+    def read(self, identity: str) -> Properties | None:
+        role = self.aws.get_role(RoleName=identity)["Role"]
+        return {
+            "arn": role["Arn"],
+            "name": identity,
+            "path": role["Path"],
+            "assumeRolePolicy": json.dumps(role["AssumeRolePolicyDocument"]),
+            "tags": tag_map(role.get("Tags", [])),
+        }
+
+    def update(self, identity: str, old: Properties, changed: Properties) -> None:
+        if "assumeRolePolicy" in changed:
+            self.aws.update_assume_role_policy(RoleName=identity, PolicyDocument=changed["assumeRolePolicy"])
+        retag(
+            old,
+            changed,
+            add=lambda tags: self.aws.tag_role(RoleName=identity, Tags=tag_list(tags)),
+            remove=lambda names: self.aws.untag_role(RoleName=identity, TagKeys=names),
+        )
+
+    def delete(self, identity: str) -> None:
+        """The provider first removes every inline policy that it has read, whoever put it there."""
+        for name in self.aws.list_role_policies(RoleName=identity)["PolicyNames"]:
+            self.aws.delete_role_policy(RoleName=identity, PolicyName=name)
+        self.aws.delete_role(RoleName=identity)
+
+
+class Policy(Handler):
+    service = "iam"
+    missing = "NoSuchEntity"
+    replaces = frozenset({"name"})
+    updates = frozenset({"policy", "tags"})
+
+    def create(self, inputs: Properties) -> str:
+        created = self.aws.create_policy(
+            PolicyName=inputs["name"],
+            PolicyDocument=inputs["policy"],
+            **given(Tags=tag_list(inputs.get("tags"))),
+        )
+        return str(created["Policy"]["Arn"])
+
+    def read(self, identity: str) -> Properties | None:
+        policy = self.aws.get_policy(PolicyArn=identity)["Policy"]
+        version = self.aws.get_policy_version(PolicyArn=identity, VersionId=policy["DefaultVersionId"])
+        return {
+            "arn": identity,
+            "name": policy["PolicyName"],
+            "policy": json.dumps(version["PolicyVersion"]["Document"]),
+            "tags": tag_map(policy.get("Tags", [])),
+        }
+
+    def update(self, identity: str, old: Properties, changed: Properties) -> None:
+        if "policy" in changed:
+            self._prune(identity, keep=_KEPT_VERSIONS - 2)
+            self.aws.create_policy_version(
+                PolicyArn=identity, PolicyDocument=changed["policy"], SetAsDefault=True
+            )
+        retag(
+            old,
+            changed,
+            add=lambda tags: self.aws.tag_policy(PolicyArn=identity, Tags=tag_list(tags)),
+            remove=lambda names: self.aws.untag_policy(PolicyArn=identity, TagKeys=names),
+        )
+
+    def delete(self, identity: str) -> None:
+        self._prune(identity, keep=0)
+        self.aws.delete_policy(PolicyArn=identity)
+
+    def _prune(self, identity: str, *, keep: int) -> None:
+        """Keep the default version, and that many of the newest others."""
+        versions = self.aws.list_policy_versions(PolicyArn=identity)["Versions"]
+        others = sorted((v for v in versions if not v["IsDefaultVersion"]), key=lambda v: v["CreateDate"])
+        for version in others[: max(0, len(others) - keep)]:
+            self.aws.delete_policy_version(PolicyArn=identity, VersionId=version["VersionId"])
+
+
+class RolePolicyAttachment(Handler):
+    service = "iam"
+    missing = "NoSuchEntity"
+    replaces = frozenset({"role", "policyArn"})
+
+    def create(self, inputs: Properties) -> str:
+        self.aws.attach_role_policy(RoleName=inputs["role"], PolicyArn=inputs["policyArn"])
+        return f"{inputs['role']}/{inputs['policyArn']}"
+
+    def read(self, identity: str) -> Properties | None:
+        role, _, arn = identity.partition("/")
+        pages = self.aws.get_paginator("list_attached_role_policies").paginate(RoleName=role)
+        attached = any(policy["PolicyArn"] == arn for page in pages for policy in page["AttachedPolicies"])
+        return {"role": role, "policyArn": arn} if attached else None
+
+    def delete(self, identity: str) -> None:
+        role, _, arn = identity.partition("/")
+        self.aws.detach_role_policy(RoleName=role, PolicyArn=arn)
