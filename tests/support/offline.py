@@ -3,6 +3,7 @@
 import ipaddress
 import os
 import sys
+from functools import cache
 
 ENVIRONMENT = {
     "AWS_ACCESS_KEY_ID": "testing",
@@ -48,8 +49,14 @@ def check(event, arguments):
         raise LeftLoopbackError(f"a test tried to reach {host}")
 
 
+@cache
+def guard():
+    """Once for each process, since a pytest worker is both a test and a test's child."""
+    sys.addaudithook(check)
+
+
 def install():
     for name in [name for name in os.environ if name.startswith(("AWS_", "PULUMI_"))]:
         del os.environ[name]
     os.environ.update(ENVIRONMENT)
-    sys.addaudithook(check)
+    guard()

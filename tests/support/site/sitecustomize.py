@@ -1,7 +1,9 @@
 """Python imports this at start-up in every process that a test spawns, so those stay on loopback too."""
 
-import runpy
 import sys
+from importlib import import_module
 from pathlib import Path
 
-sys.addaudithook(runpy.run_path(str(Path(__file__).parents[1] / "offline.py"))["check"])
+sys.path.insert(0, str(Path(__file__).parents[2]))
+import_module("support.offline").guard()
+del sys.path[0]
