@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import time
 from collections.abc import Mapping
 from copy import copy
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import pulumi
+from pulumi.runtime.sync_await import _sync_await  # as pulumi_aws itself does
 
 from keygrove.aws import Cloud
 from keygrove.blueprint.build import load_blueprint
@@ -74,6 +76,9 @@ class CellResources(pulumi.ComponentResource):
         for name, value in self._outputs(plan, store, cloudhsm, list(parts.values())).items():
             pulumi.export(output_prefix + name, value)
         self.register_outputs({})
+        # If a program ends before its registrations have begun, the SDK waits on their outputs instead, in
+        # time that grows with the square of their number. One turn of the event loop begins them.
+        _sync_await(asyncio.sleep(0))
 
     def _outputs(
         self, plan: Plan, store: KeyStoreTables, cloudhsm: HsmKeyStore | None, parts: list[Keys]
