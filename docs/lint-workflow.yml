@@ -18,7 +18,10 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.12"
-      - run: pip install keygrove  # or the URL of your copy; pin the version
+      # Set the repository variable to git+URL@COMMIT of your copy. keygrove is not published on PyPI.
+      - run: pip install "$KEYGROVE_SOURCE"
+        env:
+          KEYGROVE_SOURCE: ${{ vars.KEYGROVE_SOURCE }}
       - name: Lint
         run: keygrove lint infra --account 111122223333 --format github
       - name: Write SARIF
