@@ -33,6 +33,11 @@ def partition_of(region: str) -> str:
     return "aws-cn" if region.startswith("cn-") else "aws"
 
 
+def key_id(arn: str) -> str:
+    """The id in a KMS key's ARN, which a replica shares with its primary."""
+    return arn.rsplit("/", 1)[1]
+
+
 def stack_name(environment: str, cell: str | None) -> str:
     return f"{environment}.{cell}" if cell else environment
 

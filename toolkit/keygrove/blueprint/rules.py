@@ -23,6 +23,7 @@ from keygrove.policy.rules.actors import ANYONE, Conjunction, actor_for
 from keygrove.policy.rules.reach import is_allowed, telling_actions
 from keygrove.policy.rules.rule import Hit, Rule
 from keygrove.policy.rules.target import CREATE_GRANT, Entry, Target
+from keygrove.policy.words import closest
 
 ACCOUNT_WIDE = Rule(
     "account-wide",
@@ -237,7 +238,7 @@ def _forbidden(declared: Declared) -> Iterator[tuple[str, frozenset[str], Conjun
 def _context_name(declared: Declared, target: Target) -> Iterator[Hit]:
     for clause in target.clauses:
         if clause.name.startswith(CONTEXT) and (name := clause.name[len(CONTEXT) :]) not in _CONTEXT_NAMES:
-            meant = catalog.closest(name, _CONTEXT_NAMES)
+            meant = closest(name, _CONTEXT_NAMES)
             fix = (
                 f"Did you mean {meant}?"
                 if meant

@@ -54,9 +54,10 @@ def validate(file: File = HIERARCHY, env: Env = None, output: Output = Format.te
 
 
 def _summary(blueprint: Blueprint) -> str:
+    from keygrove.policy.words import counted
+
     keys = sum(len(cell.keys) for cell in blueprint.cells)
-    tenants = len(blueprint.tenants)
-    return f"{blueprint.environment} has {tenants:,} tenant{'s' * (tenants != 1)} and {keys:,} KMS keys"
+    return f"{blueprint.environment} has {counted(len(blueprint.tenants), 'tenant')} and {keys:,} KMS keys"
 
 
 def schema(

@@ -12,6 +12,7 @@ from keygrove.blueprint.model import Cell, Grant, Key, Tenant
 from keygrove.deploy.hazards import Hazard
 from keygrove.deploy.records import GrantRecord
 from keygrove.deploy.survey import DELETED, DENIED, Contents, LiveKey, Survey
+from keygrove.names import key_id
 
 
 def freezes(environment: str, cell: Cell, survey: Survey) -> Iterator[Hazard]:
@@ -61,7 +62,7 @@ def _wraps(tenant: str | None, arn: str, survey: Survey) -> bool:
     """By key id, which a replica shares with the primary that the rows name."""
     wrapped_by = survey.contents.wrapped_by
     in_use = wrapped_by.get(tenant, frozenset()) if tenant else frozenset().union(*wrapped_by.values())
-    return arn.rsplit("/", 1)[1] in {used.rsplit("/", 1)[1] for used in in_use}
+    return key_id(arn) in map(key_id, in_use)
 
 
 def _our_key(key: Key, survey: Survey, *, suspended: bool) -> Iterator[Hazard]:

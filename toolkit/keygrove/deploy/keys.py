@@ -8,6 +8,7 @@ from typing import Any
 import pulumi
 import pulumi_aws as aws
 
+from keygrove import names
 from keygrove.blueprint.model import Grant
 from keygrove.deploy.cloudhsm import HsmKeyStore
 from keygrove.deploy.plan import Plan, PlannedKey
@@ -51,7 +52,7 @@ class Keys(Part):
             arn, key_id = resource.arn, resource.id
         else:
             arn = pulumi.Output.from_input(str(planned.arn))
-            key_id = arn.apply(_key_id)
+            key_id = arn.apply(names.key_id)
         self.arns[name] = arn
         record = self._store.record(KeyRecord, name, arn.apply(lambda arn: KeyRecord.of(key, arn)))
         self._records[name] = record
@@ -123,7 +124,7 @@ class Keys(Part):
                 key.region,
                 depends_on=after,
                 ignore_changes=ignored,
-                import_=_key_id(planned.arn) if planned.arn else None,
+                import_=names.key_id(planned.arn) if planned.arn else None,
             ),
         }
         # Material is never passed: the provider would keep it in state. `keys import` supplies it.
@@ -141,7 +142,3 @@ class Keys(Part):
             rotation_period_in_days=key.rotation_days if key.rotates_automatically else None,
             **common,
         )
-
-
-def _key_id(arn: str) -> str:
-    return arn.rsplit("/", 1)[1]

@@ -15,6 +15,7 @@ from keygrove.blueprint.model import Cell, Grant, Key, Material, Tier
 from keygrove.context import COLLECTION
 from keygrove.envelope.store import KeyStore, Row
 from keygrove.errors import KeygroveError
+from keygrove.names import key_id
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +45,7 @@ class KeyRecord:
 
     @property
     def key_id(self) -> str:
-        return self.arn.rsplit("/", 1)[1]
+        return key_id(self.arn)
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,7 +7,6 @@ checks on meaning run on the rest.
 from __future__ import annotations
 
 import copy
-import difflib
 import typing
 from collections.abc import Iterable, Iterator
 from typing import Any, Final
@@ -18,6 +17,7 @@ from pydantic_core import ErrorDetails
 from keygrove.errors import Fault
 from keygrove.hierarchy.document import Document, Location
 from keygrove.hierarchy.model import HierarchySpec, Spec
+from keygrove.policy.words import closest
 
 #: What stands in for a required value that did not fit. A fault that mentions one is an echo of that.
 STAND_INS: Final = ("000000000000", "us-central-9", "stand-in")
@@ -60,9 +60,7 @@ def fit(document: Document) -> tuple[HierarchySpec | None, list[Fault]]:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str | None:
-    by_case = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(word[:100].lower(), by_case, n=1, cutoff=0.7)
-    return by_case[close[0]] if close else None
+    return closest(word[:100], known)
 
 
 def choose(word: str, known: Iterable[str]) -> str:

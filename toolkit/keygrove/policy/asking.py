@@ -11,12 +11,13 @@ from pathlib import Path
 
 from keygrove import files, names
 from keygrove.errors import InputError
-from keygrove.policy.catalog import closest, matching_actions, spelled
+from keygrove.policy.catalog import matching_actions, spelled
 from keygrove.policy.facts import UNKNOWN_KEY_ID, resource_of
 from keygrove.policy.jsontext import parse_json
 from keygrove.policy.model import Policy, Request
 from keygrove.policy.parse import parse_policy, parse_policy_text
 from keygrove.policy.principals import caller_of, find_caller
+from keygrove.policy.words import closest
 
 #: Far more than KMS stores, to leave room for indentation and UTF-16.
 POLICY_FILE_LIMIT = 1 << 20

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from importlib.util import find_spec
@@ -154,12 +154,3 @@ def service_condition_key(name: str) -> ConditionKey | None:
 
 def condition_key_names() -> list[str]:
     return [key.name for key in _known_keys().values()]
-
-
-def closest(word: str, known: Iterable[str]) -> str | None:
-    """What `word` is most likely a slip for."""
-    from difflib import get_close_matches
-
-    names = {name.lower(): name for name in sorted(known)}
-    matches = get_close_matches(word.lower(), names, n=1, cutoff=0.7)
-    return names[matches[0]] if matches else None

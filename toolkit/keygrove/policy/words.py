@@ -1,4 +1,4 @@
-"""Lists and counts, as they read in a sentence."""
+"""Lists, counts and suggested spellings, as they read in a sentence."""
 
 from __future__ import annotations
 
@@ -14,3 +14,12 @@ def listed(items: Iterable[str], most: int = 4) -> str:
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:
     return f"{count:,} {noun if count == 1 else plural or f'{noun}s'}"
+
+
+def closest(word: str, known: Iterable[str]) -> str | None:
+    """What `word` is most likely a slip for."""
+    from difflib import get_close_matches
+
+    names = {name.lower(): name for name in sorted(known)}
+    matches = get_close_matches(word.lower(), names, n=1, cutoff=0.7)
+    return names[matches[0]] if matches else None

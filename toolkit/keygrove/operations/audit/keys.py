@@ -12,13 +12,14 @@ from typing import Any
 from keygrove.aws import Client
 from keygrove.blueprint.model import Grant, Key
 from keygrove.deploy.records import grant_name, key_name
+from keygrove.names import key_id
 from keygrove.operations.audit import rules
 from keygrove.operations.audit.checking import LONG_OVERDUE, Inspection, Job, Place, checked, listing
 from keygrove.operations.audit.key_policies import KeyPolicies
 from keygrove.operations.keys.generations import Dependents, Line
 from keygrove.operations.keys.key_status import DELETED, kms_key_status
 from keygrove.operations.keys.retirements import Retirement
-from keygrove.operations.root.material_rows import key_id, stored_material
+from keygrove.operations.root.material_rows import stored_material
 from keygrove.operations.tenants.own_keys import DELETING
 from keygrove.policy.inputs.aws_cli import grant_of
 from keygrove.policy.model import Finding, Severity

@@ -10,6 +10,7 @@ from keygrove.blueprint.model import Blueprint, Cell, Key, Tenant, TenantKey
 from keygrove.errors import InputError
 from keygrove.hierarchy.document import Location
 from keygrove.hierarchy.edit import tenant_location
+from keygrove.names import key_id
 from keygrove.operations.keys.holdings import Holdings
 from keygrove.operations.keys.retirements import RetiringTier
 from keygrove.operations.keys.sync_rules import CellKeys
@@ -97,7 +98,7 @@ class Dependents:
 
     def on_key(self, arn: str) -> int:
         """Collection key versions, or for a root the copies of material. A replica has its primary's."""
-        return self._by_key[arn.rsplit("/", 1)[1]]
+        return self._by_key[key_id(arn)]
 
     def on_generation(self, line: Line, generation: int) -> int:
         if line.tenant and (entry := line.entry(generation)):
@@ -119,4 +120,4 @@ class Dependents:
         for held in self.holdings.tenants.values():
             arns += [version.key_arn for version in held.versions]
             arns += [copy.root_arn for copy in stored_material(held.material)]
-        return Counter(arn.rsplit("/", 1)[1] for arn in arns)
+        return Counter(key_id(arn) for arn in arns)

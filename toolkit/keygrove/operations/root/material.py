@@ -24,6 +24,7 @@ from keygrove.deploy.records import grant_name, key_name
 from keygrove.envelope.rows import TenantState, stricter
 from keygrove.envelope.store import ConflictError
 from keygrove.errors import RefusedError
+from keygrove.names import key_id
 from keygrove.operations.keys.key_status import UNREADABLE
 from keygrove.operations.outcome import Change, Outcome, collect
 from keygrove.operations.root.material_input import MATERIAL_BYTES
@@ -36,7 +37,7 @@ from keygrove.operations.root.material_plan import (
     rewrap_change,
     take_stock,
 )
-from keygrove.operations.root.material_rows import StoredMaterial, key_id, stored_material
+from keygrove.operations.root.material_rows import StoredMaterial, stored_material
 from keygrove.operations.workspace import Workspace
 
 #: GetParametersForImport's quota is one call a second in each account and region.

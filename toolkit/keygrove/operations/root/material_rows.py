@@ -13,6 +13,7 @@ from typing import Final, Self
 
 from keygrove.envelope.store import KeyStore, Row
 from keygrove.errors import KeygroveError
+from keygrove.names import key_id
 
 _PREFIX: Final = "key#"
 
@@ -69,7 +70,3 @@ class StoredMaterial:
 def stored_material(rows: Iterable[Row]) -> list[StoredMaterial]:
     """Rows of other kinds are passed over, so a whole scan will do."""
     return [StoredMaterial.from_row(r) for r in rows if r.kind == "material" and r.name.startswith(_PREFIX)]
-
-
-def key_id(arn: str) -> str:
-    return arn.rsplit("/", 1)[1]

@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 from typing import Any
 
-from keygrove.sandbox.stand_in.provider_types import Handler, Properties, given, retag, tag_list, tag_map
+from keygrove.sandbox import tags as tagging
+from keygrove.sandbox.stand_in.provider_types import Handler, Properties, given, retag, tag_list
 
 
 class Table(Handler):
@@ -47,7 +48,9 @@ class Table(Handler):
             "billingMode": table.get("BillingModeSummary", {}).get("BillingMode", "PROVISIONED"),
             "deletionProtectionEnabled": table.get("DeletionProtectionEnabled", False),
             "pointInTimeRecovery": {"enabled": recovery == "ENABLED"},
-            "tags": tag_map(self.aws.list_tags_of_resource(ResourceArn=table["TableArn"]).get("Tags", [])),
+            "tags": tagging.from_list(
+                self.aws.list_tags_of_resource(ResourceArn=table["TableArn"]).get("Tags", [])
+            ),
         }
 
     def update(self, identity: str, old: Properties, changed: Properties) -> None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from keygrove.sandbox.stand_in.provider_types import Handler, Properties, given, retag, tag_list, tag_map
+from keygrove.sandbox import tags as tagging
+from keygrove.sandbox.stand_in.provider_types import Handler, Properties, given, retag, tag_list
 
 
 class Rule(Handler):
@@ -23,7 +24,7 @@ class Rule(Handler):
             "description": rule.get("Description"),
             "eventPattern": rule["EventPattern"],
             "state": rule["State"],
-            "tags": tag_map(self.aws.list_tags_for_resource(ResourceARN=rule["Arn"])["Tags"]),
+            "tags": tagging.from_list(self.aws.list_tags_for_resource(ResourceARN=rule["Arn"])["Tags"]),
         }
 
     def update(self, identity: str, old: Properties, changed: Properties) -> None:

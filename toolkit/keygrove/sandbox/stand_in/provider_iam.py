@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import json
 
-from keygrove.sandbox.stand_in.provider_types import Handler, Properties, given, retag, tag_list, tag_map
+from keygrove.sandbox import tags as tagging
+from keygrove.sandbox.stand_in.provider_types import Handler, Properties, given, retag, tag_list
 
 _KEPT_VERSIONS = 5
 
@@ -30,7 +31,7 @@ class Role(Handler):
             "name": identity,
             "path": role["Path"],
             "assumeRolePolicy": json.dumps(role["AssumeRolePolicyDocument"]),
-            "tags": tag_map(role.get("Tags", [])),
+            "tags": tagging.from_list(role.get("Tags", [])),
         }
 
     def update(self, identity: str, old: Properties, changed: Properties) -> None:
@@ -71,7 +72,7 @@ class Policy(Handler):
             "arn": identity,
             "name": policy["PolicyName"],
             "policy": json.dumps(version["PolicyVersion"]["Document"]),
-            "tags": tag_map(policy.get("Tags", [])),
+            "tags": tagging.from_list(policy.get("Tags", [])),
         }
 
     def update(self, identity: str, old: Properties, changed: Properties) -> None:

@@ -6,6 +6,7 @@ leaves the state.
 
 from __future__ import annotations
 
+from keygrove.sandbox import tags as tagging
 from keygrove.sandbox.stand_in.provider_types import (
     Handler,
     Properties,
@@ -13,7 +14,6 @@ from keygrove.sandbox.stand_in.provider_types import (
     ignoring,
     retag,
     tag_list,
-    tag_map,
 )
 
 _KEY_UPDATES = frozenset({"policy", "description", "deletionWindowInDays", "tags"})
@@ -45,7 +45,7 @@ class ExternalKey(Handler):
             "description": key["Description"],
             self.switch: key["Enabled"],
             "policy": self.aws.get_key_policy(KeyId=identity, PolicyName="default")["Policy"],
-            "tags": tag_map([tag for page in pages for tag in page["Tags"]], "Tag"),
+            "tags": tagging.from_list([tag for page in pages for tag in page["Tags"]], "Tag"),
             **self._particulars(key),
         }
 
@@ -240,7 +240,7 @@ class Cluster(Handler):
                     "hsmType": cluster["HsmType"],
                     "mode": cluster.get("Mode"),
                     "subnetIds": sorted(cluster["SubnetMapping"].values()),
-                    "tags": tag_map(cluster.get("TagList", [])),
+                    "tags": tagging.from_list(cluster.get("TagList", [])),
                 }
         return None
 

@@ -76,10 +76,6 @@ def tag_list(tags: Mapping[str, str] | None, prefix: str = "") -> list[dict[str,
     return [{f"{prefix}Key": name, f"{prefix}Value": value} for name, value in (tags or {}).items()] or None
 
 
-def tag_map(tags: list[dict[str, str]], prefix: str = "") -> dict[str, str]:
-    return {tag[f"{prefix}Key"]: tag[f"{prefix}Value"] for tag in tags}
-
-
 def retag(
     old: Properties,
     changed: Properties,
